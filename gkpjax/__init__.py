@@ -1,0 +1,8 @@
+"""GKP bosonic codes in JAX: Gaussian stabilizer groups, compilers and randomized benchmarking."""
+
+import lazy_loader
+
+# The public names are listed in __init__.pyi. Loading them on first use keeps `gkpjax --help` quick.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+__version__ = "1.0.0"

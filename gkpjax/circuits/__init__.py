@@ -1,0 +1,1 @@
+"""Reading circuits and compiling them to physical schedules."""

@@ -1,0 +1,1 @@
+"""The gkpjax command."""

@@ -1,0 +1,1 @@
+"""Logical gates on a code, and uniform sampling."""

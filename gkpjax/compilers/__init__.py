@@ -1,0 +1,1 @@
+"""Strategies that pick a Gaussian implementation for each logical gate."""

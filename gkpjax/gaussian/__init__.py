@@ -1,0 +1,1 @@
+"""Gaussian operations, channels, envelopes and their metrics."""

@@ -1,0 +1,1 @@
+"""Codes, canonical forms, the Gaussian stabilizer group and logical actions."""

@@ -1,0 +1,1 @@
+"""Grid states and their phase-space functions."""

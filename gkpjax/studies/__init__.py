@@ -1,0 +1,1 @@
+"""Optimisation of continuous parameters with optax."""
