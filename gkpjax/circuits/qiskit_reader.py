@@ -1,0 +1,183 @@
+"""Reads Qiskit circuits."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import stim
+
+from gkpjax.circuits.circuit import Circuit
+from gkpjax.circuits.read_builder import CircuitBuilder, feed_forward, unbound_parameter
+from gkpjax.circuits.read_limits import check_depth, check_operations, check_qubits
+from gkpjax.circuits.read_operations import (
+    Composite,
+    Idle,
+    MatrixGate,
+    Operation,
+    Part,
+    Rounded,
+    controlled,
+    power,
+)
+from gkpjax.errors import InputError, import_extra
+
+
+class _Measure(Operation):
+    accepted = True
+
+    def apply(self, builder: CircuitBuilder, qubits: tuple[int, ...], location: str) -> None:
+        builder.measure(self.name, qubits[0], location)
+
+
+class _Reset(Operation):
+    accepted = True
+
+    def apply(self, builder: CircuitBuilder, qubits: tuple[int, ...], location: str) -> None:
+        builder.reset(self.name, qubits[0], location)
+
+
+@functools.cache
+def standard_gates() -> dict[str, Any]:
+    """One instance of each of Qiskit's standard gates, by name."""
+    qiskit = import_extra("qiskit.circuit", "qasm")
+    library = import_extra("qiskit.circuit.library", "qasm")
+    instructions = library.get_standard_gate_name_mapping()
+    return {name: gate for name, gate in instructions.items() if isinstance(gate, qiskit.Gate)}
+
+
+def read_qiskit(circuit: Any) -> Circuit:
+    check_qubits(circuit.num_qubits, f"circuit {circuit.name!r}")
+    parts = _Converter().parts(circuit, depth=0)
+    builder = CircuitBuilder([_label(circuit, qubit) for qubit in circuit.qubits])
+    for operation, qubits, location in parts:
+        operation.apply(builder, qubits, location)
+    return builder.finish()
+
+
+def _label(circuit: Any, qubit: Any) -> str:
+    index, registers = circuit.find_bit(qubit)
+    return f"{registers[0][0].name}[{registers[0][1]}]" if registers else str(index)
+
+
+class _Converter:
+    def __init__(self) -> None:
+        self.qiskit = import_extra("qiskit.circuit", "qasm")
+        self.library = import_extra("qiskit.circuit.library", "qasm")
+        self.info = import_extra("qiskit.quantum_info", "qasm")
+        # An entry holds its instruction, so that an id used as a key is never recycled.
+        self.known: dict[Hashable, tuple[Any, Operation]] = {}
+
+    def parts(self, circuit: Any, depth: int, inside: str = "") -> list[Part]:
+        index = {qubit: k for k, qubit in enumerate(circuit.qubits)}
+        parts, size = [], 0
+        for position, instruction in enumerate(circuit.data):
+            location = f"instruction {position}"
+            operation = self.operation(instruction.operation, depth, location + inside)
+            size += operation.size
+            check_operations(size, location + inside)
+            check_depth(operation.depth, location + inside)
+            parts.append(Part(operation, tuple(index[q] for q in instruction.qubits), location))
+        return parts
+
+    def operation(self, source: Any, depth: int, location: str) -> Operation:
+        check_depth(depth, location.rsplit(" at ", 1)[-1])
+        if not isinstance(source, self.qiskit.ControlFlowOp | self.qiskit.Delay):
+            for value in getattr(source, "params", ()):
+                if isinstance(value, self.qiskit.ParameterExpression) and value.parameters:
+                    names = ", ".join(sorted(parameter.name for parameter in value.parameters))
+                    raise unbound_parameter(names, f"{source.name} at {location}")
+        key = (source.name, *source.params) if self.is_standard(source) else id(source)
+        if key not in self.known:
+            self.known[key] = source, self.convert(source, depth, location)
+        return self.known[key][1]
+
+    def is_standard(self, source: Any) -> bool:
+        """A custom gate may borrow a standard name, so the class is checked too."""
+        standard = standard_gates().get(source.name)
+        return standard is not None and isinstance(source, standard.base_class)
+
+    def convert(self, source: Any, depth: int, location: str) -> Operation:
+        qiskit, name, width = self.qiskit, source.name, source.num_qubits
+        inside = f", in {name} at {location}"
+        if self.is_standard(source) or isinstance(source, self.library.UnitaryGate):
+            return MatrixGate(name, width, source.to_matrix)
+        if isinstance(source, qiskit.Measure):
+            return _Measure(name, width)
+        if isinstance(source, qiskit.Reset):
+            return _Reset(name, width)
+        if isinstance(source, qiskit.Barrier | qiskit.Delay):
+            return Idle(name, width)
+        if isinstance(source, self.info.Clifford | self.library.LinearFunction):
+            return self.tableau_gate(source)
+        if isinstance(source, self.library.PermutationGate):
+            return self.tableau_gate(source)
+        if isinstance(source, qiskit.ForLoopOp):
+            return self.loop(source, depth, location)
+        if isinstance(source, qiskit.BoxOp):
+            return Composite(name, width, self.parts(source.body, depth + 1, inside))
+        if isinstance(source, qiskit.ControlFlowOp):
+            raise feed_forward(repr(name), location)
+        if isinstance(source, qiskit.AnnotatedOperation):
+            return self.annotated(source, depth, location)
+        if isinstance(source, qiskit.ControlledGate):
+            base = self.operation(source.base_gate, depth + 1, location)
+            # Qiskit's cu has a phase that its base gate lacks, so its definition is read instead.
+            hidden_phase = isinstance(source, self.library.CUGate)
+            if base.width + source.num_ctrl_qubits == width and not hidden_phase:
+                return controlled(name, base, source.num_ctrl_qubits, source.ctrl_state)
+        if getattr(source, "definition", None) is not None:
+            parts = self.parts(source.definition, depth + 1, inside)
+            if phase := source.definition.global_phase:
+                gate = self.library.GlobalPhaseGate(phase)
+                parts.append(Part(self.operation(gate, depth, location), ()))
+            return Composite(name, width, parts)
+        if hasattr(source, "__array__"):
+            return MatrixGate(name, width, source.to_matrix)
+        raise InputError(
+            f"{name!r} ({location}) has neither a definition nor a matrix. "
+            "Replace it with Clifford gates."
+        )
+
+    def tableau_gate(self, source: Any) -> Operation:
+        permutes = isinstance(source, self.library.PermutationGate)
+        clifford = (self.info.Clifford.from_permutation if permutes else self.info.Clifford)(source)
+        gate = MatrixGate(source.name, source.num_qubits, clifford.to_matrix)
+        tableau = stim.Tableau.from_numpy(
+            x2x=clifford.destab_x,
+            x2z=clifford.destab_z,
+            z2x=clifford.stab_x,
+            z2z=clifford.stab_z,
+            x_signs=clifford.destab_phase,
+            z_signs=clifford.stab_phase,
+        )
+        gate.clifford = Rounded(tableau, 0.0)
+        return gate
+
+    def annotated(self, source: Any, depth: int, location: str) -> Operation:
+        operation = self.operation(source.base_op, depth + 1, location)
+        for modifier in source.modifiers:
+            if isinstance(modifier, self.qiskit.ControlModifier):
+                controls, state = modifier.num_ctrl_qubits, modifier.ctrl_state
+                operation = controlled(f"ctrl @ {operation.name}", operation, controls, state)
+            else:
+                exponent = getattr(modifier, "power", -1)
+                operation = power(f"pow({exponent}) @ {operation.name}", operation, exponent)
+        return operation
+
+    def loop(self, source: Any, depth: int, location: str) -> Operation:
+        values, variable, body = source.params
+        name, width, inside = source.name, source.num_qubits, f", in {source.name} at {location}"
+        check_operations(2**63 if values[2**62 :] else len(values), location)
+
+        def iteration(value: int) -> list[Part]:
+            bound = body.assign_parameters({variable: value}) if varies else body
+            return self.parts(bound, depth + 1, inside)
+
+        varies = variable is not None and variable in body.parameters
+        if not varies:
+            return Composite(name, width, iteration(0), len(values))
+        parts: list[Part] = []
+        for value in values:
+            parts += (steps := iteration(value))
+            check_operations(len(values) * sum(step.operation.size for step in steps), location)
+        return Composite(name, width, parts)
