@@ -14,9 +14,11 @@ from jaxtyping import Bool, Float, Int
 
 from gkpjax.clifford.descent import parabolas, squared_norm
 from gkpjax.clifford.modular import LARGEST_ENTRY, invert_modulo
+from gkpjax.lattice.automorphisms import inverse
 
 _VECTORS = 8  # Choices of v, and of w, for each e.
 _ROUNDS = 200
+_PLAIN_ROUNDS = 16  # Later rounds add a fifth shear, for labels that no rearrangement suits.
 _TEMPERATURE = 0.09
 
 
@@ -43,8 +45,9 @@ def shear_lifts(
             break
     owner, rank, turns, shears = (np.concatenate(column) for column in zip(*pieces, strict=True))
     shears = _anneal(shears.astype(float), modulus, rank, keep, sweeps)
-    fits = _product(np.abs(shears)).max(axis=(1, 2), initial=0) <= LARGEST_ENTRY
-    lifts[owner[fits], rank[fits]] = turns[fits].mT @ _product(shears[fits])
+    back = inverse(turns, (1,) * (size // 2))
+    fits = (np.abs(back) @ _product(np.abs(shears))).max(axis=(1, 2), initial=0) <= LARGEST_ENTRY
+    lifts[owner[fits], rank[fits]] = back[fits] @ _product(shears[fits])
     found[owner, rank] = fits
     return lifts, found
 
@@ -56,6 +59,9 @@ def _trials(modes: int, modulus: int, trials: int, attempt: int) -> tuple[np.nda
     swaps = np.eye(modes, dtype=np.int8)[[rng.permutation(modes) for _ in range(trials)]]
     turned = rng.integers(2, size=(trials, modes, 1), dtype=np.int8) * swaps
     turns = np.block([[swaps - turned, turned], [-turned, swaps - turned]])
+    if attempt >= _PLAIN_ROUNDS:
+        upper = np.triu(rng.integers(-1, 2, size=(trials, modes, modes), dtype=np.int8))
+        turns[:, modes:] += (upper + np.triu(upper, 1).mT) @ turns[:, :modes]
     return turns, rng.integers(modulus, size=(trials, 2, modes, _VECTORS))
 
 

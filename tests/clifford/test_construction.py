@@ -69,7 +69,7 @@ def follow(gates, dims, basis, **options):
     return np.array(envelopes)
 
 
-EQUAL = [(1,), (2,), (2,) * 5, (2,) * 12, (3, 3, 3), (7, 7), (4, 4, 4), (6, 6, 6), (100, 100)]
+EQUAL = [(1,), (2,), (2,) * 5, (2,) * 12, (3, 3, 3), (7, 7), (4, 4, 4), (30, 30, 30), (100, 100)]
 MIXED = [(1, 2, 1, 2), (2, 4), (2, 3), (4, 6, 9), (6, 1, 2, 4)]
 ALL_CODES = [square(dims) for dims in EQUAL + MIXED] + [named(n) for n in ("E8", "D4", "hexagonal")]
 
