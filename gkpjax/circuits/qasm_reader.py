@@ -159,7 +159,10 @@ class _Pass:
         if kind(initial) == "QuantumMeasurement":
             self.measure(initial, scope, location)
         elif initial is not None:
-            value = scope.typed(node.type, initial, location)
+            try:
+                value = scope.typed(node.type, initial, location)
+            except Pending:
+                value = PENDING
             if value is None and self.builder and kind(initial) == "FunctionCall":
                 raise _unsupported(initial, "FunctionCall", location)
         scope.names[name] = value

@@ -14,8 +14,9 @@ from gkpjax.errors import InputError, import_extra
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(\*/|\Z)', re.DOTALL)
 _VERSION = re.compile(r"\A\s*OPENQASM\s+(\d+)(?:\.\d+)?\s*;", re.IGNORECASE)
 _OPAQUE = re.compile(r"\bopaque\s[^;]*;")
+_UNARY_PLUS = re.compile(r"(?<=[-+*/(,])(\s*)\+")
 _WORD = re.compile(r'"[^"\n]*"|\b[A-Za-z_]\w*')
-_OPERAND = r"(?:[A-Za-z_]\w*\[\d{1,9}\]|\$\d{1,9})"
+_OPERAND = r"(?:[A-Za-z_]\w*(?:\[\d{1,9}\])?|\$\d{1,9})"
 _PLAIN_GATE = re.compile(
     rf"([A-Za-z_]\w*)(?:\(([^;(){{}}\[\]]+)\)\s*|\s+)({_OPERAND}(?:\s*,\s*{_OPERAND})*)\s*;"
 )
@@ -108,6 +109,7 @@ def _without_comments(text: str) -> str:
 def _as_version_3(text: str) -> str:
     reserved = _keywords() - _QASM2_KEYWORDS
     text = _OPAQUE.sub(_line_ends, text).replace("^", "**")
+    text = _UNARY_PLUS.sub(r"\1", text)
     return _WORD.sub(lambda word: word[0] + _ESCAPE if word[0] in reserved else word[0], text)
 
 

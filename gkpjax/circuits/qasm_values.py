@@ -66,7 +66,12 @@ class Scope:
     def typed(self, declared: Any, node: Any, location: str) -> float | None:
         """The value that a variable of type `declared` takes from an expression."""
         if kind(declared) in ("IntType", "UintType"):
-            return int(self.number(node, location, index=True))
+            value = int(self.number(node, location, index=True))
+            bits = min(64, self.integer(declared.size, location)) if declared.size else 64
+            lowest = 0 if kind(declared) == "UintType" else -(2 ** (bits - 1))
+            if not lowest <= value < lowest + 2**bits:
+                raise InputError(f"{value} ({location}) does not fit its type. Use a wider one.")
+            return value
         if kind(declared) == "FloatType":
             return float(self.number(node, location))
         if kind(declared) != "AngleType":

@@ -107,9 +107,8 @@ class _Converter:
             return _Reset(name, width)
         if isinstance(source, qiskit.Barrier | qiskit.Delay):
             return Idle(name, width)
-        if isinstance(source, self.info.Clifford | self.library.LinearFunction):
-            return self.tableau_gate(source)
-        if isinstance(source, self.library.PermutationGate):
+        linear = self.library.LinearFunction | self.library.PermutationGate
+        if isinstance(source, self.info.Clifford | linear):
             return self.tableau_gate(source)
         if isinstance(source, qiskit.ForLoopOp):
             return self.loop(source, depth, location)
@@ -139,8 +138,7 @@ class _Converter:
         )
 
     def tableau_gate(self, source: Any) -> Operation:
-        permutes = isinstance(source, self.library.PermutationGate)
-        clifford = (self.info.Clifford.from_permutation if permutes else self.info.Clifford)(source)
+        clifford = self.info.Clifford(source)
         gate = MatrixGate(source.name, source.num_qubits, clifford.to_matrix)
         tableau = stim.Tableau.from_numpy(
             x2x=clifford.destab_x,

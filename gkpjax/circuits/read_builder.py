@@ -29,7 +29,7 @@ class CircuitBuilder:
 
     def __init__(self, labels: Sequence[str]) -> None:
         if not labels:
-            raise InputError("The circuit has no qubits. Give a circuit with at least one.")
+            raise InputError("The circuit is empty: it has no qubits. Give one with at least one.")
         self._labels = tuple(labels)
         self._gates: list[Gate] = []
         self._measurements: list[Measurement] = []

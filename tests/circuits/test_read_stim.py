@@ -1,0 +1,127 @@
+import subprocess
+import sys
+import warnings
+
+import pytest
+import stim
+
+from gkpjax import InputError, Notice, read_circuit
+
+UNITARIES = sorted(
+    name for name, data in stim.gate_data().items() if data.is_unitary and "SPP" not in name
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_text(text):
+        path = tmp_path / "circuit.stim"
+        path.write_text(text)
+        return read_circuit(path)
+
+    return read_text
+
+
+def test_every_gate_matches_stim(read):
+    text = ""
+    for name in UNITARIES:
+        text += f"{name} 2 0 1 2\n"
+        assert read(text).tableau() == stim.Circuit(text).to_tableau()
+
+
+@pytest.mark.parametrize("line", ["SPP X2*!Y0*Z1", "SPP_DAG Z1 X0*X2", "SPP X0*Y1*Z0*Z1 Z2*Z2"])
+def test_pauli_product_phases_are_one_gate_each(read, line):
+    circuit = read(line)
+    assert len(circuit.gates) == len(line.split()) - 1
+    assert circuit.tableau() == stim.Circuit(line).to_tableau()
+
+
+def test_names_locations_and_shared_tableaus(read):
+    text = "cnot 0 1 1 4\nREPEAT 2 {\n  REPEAT 3 {  # inner\n    CX 4 0\n  }\n  I 2\n}\n"
+    circuit = read(text)
+    assert circuit.labels == ("0", "1", "2", "3", "4")
+    assert [gate.name for gate in circuit.gates] == ["cnot"] * 2 + (["CX"] * 3 + ["I"]) * 2
+    assert circuit.gates[2].location == "line 4, in the REPEAT at line 3"
+    assert circuit.gates[0].tableau is circuit.gates[2].tableau
+    assert circuit.tableau() == read_circuit(stim.Circuit(text)).tableau()
+    assert circuit.tableau() == stim.Circuit(text).to_tableau()
+    assert read_circuit(circuit) is circuit
+
+
+def test_preparations_and_measurements(read):
+    circuit = read("RX 0\nR 1\nRY 1\nH 2\nMRY !1\nMPP !X3 Z4*Z4*Y4\nM 0")
+    assert circuit.preparations == ("X", "Y", "Z", "Z", "Z")
+    assert len(circuit.gates) == 1
+    assert [(m.qubit, m.basis, m.inverted, m.location) for m in circuit.measurements] == [
+        (1, "Y", True, "line 5"),
+        (3, "X", True, "line 6"),
+        (4, "Y", False, "line 6"),
+        (0, "Z", False, "line 7"),
+    ]
+
+
+def test_one_notice_for_each_kind(read):
+    text = "H 0\nTICK\nX_ERROR(0.1) 0\nM(0.1) 0\nDEPOLARIZE1(0.1) 0\nDETECTOR rec[-1]\nMZZ 1 2"
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        circuit = read(text)
+    assert [(w.category, str(w.message)) for w in caught] == [(Notice, n) for n in circuit.notices]
+    annotations, noise, joint = circuit.notices
+    assert "TICK" in annotations and "DETECTOR" in annotations
+    assert "X_ERROR (first at line 3)" in noise and "probability of M" in noise
+    assert "MZZ" in joint and len(circuit.measurements) == 1
+
+
+def test_a_huge_repeat_without_gates_is_not_expanded(read):
+    text = "H 0\nREPEAT 999999999999 {\nREPEAT 999999999999 {\n}\nX_ERROR(0.1) 0\n}"
+    with pytest.warns(Notice, match="X_ERROR"):
+        assert len(read(text).gates) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("H 0\nT 0", r"'T' \(line 2\) is not a Clifford"),
+        ("M 0\nCX rec[-1] 1", r"'CX' with a rec.*line 2.*feed-forward"),
+        ("CZ 1 sweep[0]", r"'CZ' with a sweep.*feed-forward"),
+        ("M 0\n\nH 0", r"'H' \(line 3\) reuses qubit 0 .*line 1"),
+        ("MPP X0*X1\nS 1", r"'S' \(line 2\) reuses qubit 1"),
+        ("REPEAT 2 {\nMR 0\n}", r"'MR' \(line 2, in the REPEAT at line 1\) reuses"),
+        ("H 0\nRX 0", r"'RX' \(line 2\) is a mid-circuit reset"),
+        ("H 0\nCX 0", "Invalid Stim at line 2"),
+        ("H[tag 0", "Invalid Stim at line 1"),
+        ("MPP X0*Z0", "not Hermitian"),
+        ("REPEAT 2 {\nH 0", "closes the REPEAT at line 1"),
+        ("H 0\n}", "line 2 closes no REPEAT"),
+        ("# nothing", "no qubits"),
+        ("H 1024", "limit of 1,024"),
+        ("REPEAT 1000000000000 {\nR 0\n}", "limit of 1,000,000"),
+        ("REPEAT 1001 {\nREPEAT 1000 {\nH 0\n}\n}", r"1,000,000 gates \(the REPEAT at line 1"),
+        ("REPEAT 1 {\n" * 65 + "H 0\n" + "}\n" * 65, "limit of 64 levels"),
+    ],
+)
+def test_refusals(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_bad_sources(tmp_path):
+    (tmp_path / "binary").write_bytes(bytes(range(256)))
+    (tmp_path / "large").write_bytes(b" " * (32 * 2**20 + 1))
+    for source, message in [
+        (tmp_path / "absent.stim", "Cannot read"),
+        (tmp_path, "Cannot read"),
+        (tmp_path / "binary", "not a text file"),
+        (tmp_path / "large", "32 MiB"),
+        ("H 0\nS 0", "read as a path"),
+        (3, "Give a path"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_circuit(source)
+
+
+def test_stim_needs_neither_qiskit_nor_jax():
+    script = (
+        "import sys, stim, gkpjax; gkpjax.read_circuit(stim.Circuit('H 0'));"
+        "assert not {'qiskit', 'openqasm3', 'jax'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
