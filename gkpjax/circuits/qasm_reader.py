@@ -153,7 +153,8 @@ class _Pass:
         self.labels += [f"{name}[{k}]" for k in range(size)] if node.size else [name]
 
     def declare_variable(self, node: Any, scope: Scope, location: str) -> None:
-        name, initial, value = node.identifier.name, getattr(node, "init_expression", None), None
+        name, initial = node.identifier.name, getattr(node, "init_expression", None)
+        value: object = None
         if isinstance(scope.names.get(name), tuple):
             raise InputError(f"{written(name)!r} is declared twice ({location}). Rename one.")
         if kind(initial) == "QuantumMeasurement":
