@@ -1,0 +1,159 @@
+"""Random logical steps, with the lifts that compilers need: drawn in a kernel, or on the host."""
+
+import abc
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..errors import InputError, unknown_name
+from ..lattice import automorphisms
+from ..lattice.action import LatticeGate, base_phases, phases, with_phases
+from ..lattice.lattice import Lattice
+from ..numerics import cast
+from .descent import descend
+from .gate_sets import GATE_SETS, elementary_gates, two_qudit_group
+from .gates import lift_labels
+from .table import LiftTable, lift_table
+from .table_search import lattice_cost
+from .uniform import random_labels
+
+
+class Step(eqx.Module):
+    """One logical gate: its base implementation U0, and the lift of the product up to it."""
+
+    gate: LatticeGate
+    product: LatticeGate
+
+
+class Steps(eqx.Module):
+    """The steps of one sequence, as a kernel sees them. Time counts from zero."""
+
+    @abc.abstractmethod
+    def draw(self, product: LatticeGate, time: Int[Array, ""], key: PRNGKeyArray) -> Step:
+        """The random step at `time`, given the lifted product so far."""
+
+    @abc.abstractmethod
+    def undo(self, product: LatticeGate, time: Int[Array, ""]) -> LatticeGate:
+        """The base implementation of the inverse of the steps before `time`."""
+
+
+def relift(table: LiftTable, gate: LatticeGate, lattice: Lattice) -> LatticeGate:
+    """The table's implementation of the logical gate that `gate` performs."""
+    return with_phases(table.lift(gate.matrix), phases(gate, lattice), lattice)
+
+
+class TableSteps(Steps):
+    """Draws from the whole logical group, or from `listed` gates, by table look-ups."""
+
+    lattice: Lattice = eqx.field(static=True)
+    table: LiftTable
+    listed: LatticeGate | None
+
+    def draw(self, product: LatticeGate, time: Array, key: PRNGKeyArray) -> Step:
+        gate = self._gate(key)
+        return Step(gate, relift(self.table, gate @ product, self.lattice))
+
+    def undo(self, product: LatticeGate, time: Array) -> LatticeGate:
+        return relift(self.table, product.inverse(self.lattice), self.lattice)
+
+    def _gate(self, key: PRNGKeyArray) -> LatticeGate:
+        # Every modulus is below 2^16, which keeps the bias of a remainder under 2e-5.
+        first, second = jax.random.bits(key, (2,), jnp.uint32)
+        if self.listed is not None:
+            return self.listed[(first % len(self.listed.shift)).astype(jnp.int32)]
+        table, d = self.table, self.lattice.d
+        count = len(table.rotations)
+        number = (first % len(table.cosets)) * count + second % count
+        matrix = table.member(number.astype(jnp.int32))
+        powers = (second // count) // np.cumprod([1, *d[:-1]]).astype(np.uint32) % d.astype(np.uint32)
+        pauli = powers.astype(matrix.dtype) / d.astype(matrix.dtype)
+        return with_phases(matrix, base_phases(matrix, self.lattice) + pauli, self.lattice)
+
+
+class GivenSteps(Steps):
+    """Steps that the host has drawn, for the times from `start` on."""
+
+    steps: Step
+    inverses: LatticeGate
+    start: Int[Array, ""]
+
+    def draw(self, product: LatticeGate, time: Array, key: PRNGKeyArray) -> Step:
+        return jax.tree.map(lambda part: part[time - self.start], self.steps)
+
+    def undo(self, product: LatticeGate, time: Array) -> LatticeGate:
+        return self.inverses[time - self.start]
+
+
+def listed_gates(lattice: Lattice, gates: str) -> LatticeGate | None:
+    if gates not in GATE_SETS:
+        raise unknown_name("gate set", gates, GATE_SETS)
+    if not lattice.logical_pairs:
+        raise InputError("This code holds no logical qudit, so there are no gates to draw.")
+    if gates == "clifford":
+        return None
+    return elementary_gates(lattice) if gates == "elementary" else two_qudit_group(lattice)
+
+
+@functools.lru_cache(maxsize=8)
+def table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:
+    """None if the code has no table, and needs a `HostSampler`."""
+    listed, table = listed_gates(lattice, gates), lift_table(lattice)
+    if table is None:
+        return None
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(jnp.asarray, cast(TableSteps(lattice, table, listed), dtype))
+
+
+class HostSampler:
+    """Draws a batch of sequences step by step, for codes whose group is too large for a table."""
+
+    def __init__(self, lattice: Lattice, gates: str, seed: int, indices: Sequence[int]) -> None:
+        self.lattice, self.listed = lattice, listed_gates(lattice, gates)
+        self.generators = [np.random.default_rng([seed, int(index)]) for index in indices]
+        identity = LatticeGate.identity(lattice)
+        self.product = jax.tree.map(lambda part: np.stack([part] * len(indices)), identity)
+        self.time, self._queue = 0, np.zeros((len(indices), 0, *identity.matrix.shape), np.int64)
+
+    def advance(self) -> GivenSteps:
+        """The next step of each sequence."""
+        gate = self._gate()
+        moved = gate @ self.product
+        matrix = self._lift(moved.matrix)
+        if self.listed is not None:
+            lattice = self.lattice
+            kept = descend(moved.matrix.astype(np.int64), lattice.dims, lattice.basis.T)
+            better = lattice_cost(kept, lattice) < lattice_cost(matrix, lattice) + 1e-9
+            matrix = np.where(better[:, None, None], kept, matrix)
+        self.product = with_phases(matrix, phases(moved, self.lattice), self.lattice)
+        self.time += 1
+        return self._given(gate, self.time - 1)
+
+    def closing(self) -> GivenSteps:
+        """The inverse of each sequence so far."""
+        inverse = self.product.inverse(self.lattice)
+        lifted = with_phases(self._lift(inverse.matrix), phases(inverse, self.lattice), self.lattice)
+        return self._given(lifted, self.time)
+
+    def _given(self, gate: LatticeGate, time: int) -> GivenSteps:
+        step, inverse = jax.tree.map(lambda part: part[:, None], (Step(gate, self.product), gate))
+        return GivenSteps(step, inverse, jnp.full(len(self.generators), time, jnp.int32))
+
+    def _lift(self, matrices: np.ndarray) -> np.ndarray:
+        labels = automorphisms.label(matrices.astype(np.int64), self.lattice.dims)
+        return lift_labels(self.lattice, labels).astype(float)
+
+    def _gate(self) -> LatticeGate:
+        lattice = self.lattice
+        if self.listed is not None:
+            return self.listed[np.array([g.integers(len(self.listed.shift)) for g in self.generators])]
+        if not self._queue.shape[1]:
+            self._queue = np.array([random_labels(lattice.dims, g, 64) for g in self.generators])
+        labels, self._queue = self._queue[:, 0], self._queue[:, 1:]
+        matrix = lift_labels(lattice, labels).astype(float)
+        paulis = np.array([g.integers(lattice.d) for g in self.generators]) / lattice.d
+        return with_phases(matrix, base_phases(matrix, lattice) + paulis, lattice)

@@ -1,0 +1,126 @@
+"""Tables of the least-squeezing lift of every logical class, for host code and for kernels."""
+
+import functools
+import hashlib
+import math
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from .. import cache
+from ..lattice import automorphisms
+from ..lattice.action import modulo
+from ..lattice.automorphisms import Matrices
+from ..lattice.lattice import Lattice
+from ..numerics import AnyArray, matmul, namespace
+from .isometries import rotation_generators
+from .table_search import ClassKeys, least_members, products
+
+_MAX_CLASSES = 2**21
+_MAX_COSETS = 50_000
+_MAX_MODES = 6
+_CACHED_ABOVE = 5_000
+_FORMAT_VERSION = 1
+
+
+class LiftTable(eqx.Module):
+    """Class number `c * len(rotations) + r` is lifted by rotations[r] @ cosets[c].
+
+    A class is looked up by the images of the logical Xs, which select a row, and then by the
+    images of the Zs, which are ranked within that row. All of it fits 32-bit integers.
+    """
+
+    rotations: Float[AnyArray, "rotations dim dim"]
+    cosets: Float[AnyArray, "cosets dim dim"]
+    rows: Int[AnyArray, " x_images"]
+    z_images: Int[AnyArray, "rows width"]
+    numbers: Int[AnyArray, "rows width"]
+    dims: tuple[int, ...] = eqx.field(static=True)
+    proven_minimal: bool = eqx.field(static=True)
+
+    @property
+    def classes(self) -> int:
+        return len(self.rotations) * len(self.cosets)
+
+    def member(self, number: Int[AnyArray, "*batch"]) -> Float[AnyArray, "*batch dim dim"]:
+        count = len(self.rotations)
+        return matmul(self.rotations[number % count], self.cosets[number // count])
+
+    def number(self, matrix: Float[AnyArray, "*batch dim dim"]) -> Int[AnyArray, "*batch"]:
+        xp, n = namespace(matrix), len(self.dims)
+        d = automorphisms.doubled(self.dims)
+        logical = d[:n] > 1
+        places = np.zeros(n, dtype=np.int64)
+        places[logical] = (math.prod(self.dims) ** 2) ** np.arange(logical.sum())[::-1]
+        weights = np.outer(np.cumprod([1, *d[:-1]]), np.tile(places, 2)).astype(matrix.dtype)
+        moduli = d[:, None].astype(matrix.dtype)
+        if len(set(self.dims)) > 1:
+            matrix = xp.round(matrix * moduli / moduli.T)
+        digits = (modulo(matrix, moduli) * weights).sum(-2)
+        x_key, z_key = (part.sum(-1).astype(np.int32) for part in (digits[..., :n], digits[..., n:]))
+        row = self.rows[x_key]
+        return self.numbers[row, (self.z_images[row] < z_key[..., None]).sum(-1, dtype=np.int32)]
+
+    def lift(self, matrix: Float[AnyArray, "*batch dim dim"]) -> Float[AnyArray, "*batch dim dim"]:
+        """The least-squeezing matrix with the logical class of `matrix`."""
+        return self.member(self.number(matrix))
+
+
+def lift_table(lattice: Lattice) -> LiftTable | None:
+    """The table of this lattice, on the host; None if its logical group is too large."""
+    if lattice.modes > _MAX_MODES or automorphisms.class_count_bound(lattice.dims) > _MAX_CLASSES:
+        return None
+    return _table(Lattice(lattice.basis, lattice.dims, [0] * (2 * lattice.modes)))
+
+
+@functools.lru_cache(maxsize=32)
+def _table(lattice: Lattice) -> LiftTable | None:
+    classes = automorphisms.class_count_bound(lattice.dims)
+    rotations = automorphisms.class_representatives(rotation_generators(lattice), lattice.dims)
+    if classes > _MAX_COSETS * len(rotations):
+        return None
+    if classes <= _CACHED_ABOVE:
+        return _expand(lattice, rotations, *least_members(lattice, rotations))
+    gram = (lattice.basis @ lattice.basis.T).round(9) + 0.0
+    digest = hashlib.sha256(gram.tobytes() + repr(lattice.dims).encode()).hexdigest()[:20]
+    name = f"lifts-v{_FORMAT_VERSION}-{digest}"
+    stored = cache.load(name)
+    if stored is None or not _is_intact(stored, name):
+        members, proven = least_members(lattice, rotations)
+        stored = {"members": members, "proven": np.array(proven)}
+        cache.store(name, stored | {"checksum": np.array(_checksum(stored, name))})
+    return _expand(lattice, rotations, stored["members"], bool(stored["proven"]))
+
+
+def _checksum(stored: dict[str, np.ndarray], name: str) -> str:
+    content = name.encode() + stored["members"].tobytes() + stored["proven"].tobytes()
+    return hashlib.sha256(content).hexdigest()
+
+
+def _is_intact(stored: dict[str, np.ndarray], name: str) -> bool:
+    complete = stored.keys() == {"members", "proven", "checksum"}
+    return complete and str(stored["checksum"]) == _checksum(stored, name)
+
+
+def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bool) -> LiftTable:
+    keys = ClassKeys(lattice, rotations)
+    cosets = products(members, rotations)
+    cosets = cosets[np.sort(np.unique(keys.coset(cosets), return_index=True)[1])]
+    every_key = keys.rotated(cosets).ravel()
+    numbers = np.argsort(every_key)
+    half = keys.radix ** len(lattice.logical_pairs)
+    x_keys, z_keys = np.divmod(every_key[numbers], half)
+    # The classes with given X images form a coset of one subgroup, so all rows are equally long.
+    width = int(np.searchsorted(x_keys, x_keys[0], side="right"))
+    rows = np.zeros(half, dtype=np.int32)
+    rows[x_keys[::width]] = np.arange(len(x_keys) // width)
+    return LiftTable(
+        rotations.astype(float),
+        cosets.astype(float),
+        rows,
+        z_keys.reshape(-1, width).astype(np.int32),
+        numbers.reshape(-1, width).astype(np.int32),
+        lattice.dims,
+        proven,
+    )

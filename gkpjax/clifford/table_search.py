@@ -1,0 +1,143 @@
+"""The search for the least-squeezing automorphism in every logical class.
+
+Rotations on either side change no cost, so the search runs over their double cosets. There are
+about 700 for the 1,451,520 classes of three square qubits.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Int
+
+from ..lattice import automorphisms
+from ..lattice.automorphisms import Matrices
+from ..lattice.lattice import Lattice
+from .isometries import automorphisms_within
+
+_CHUNK = 20_000
+_MAX_PAIRED_CANDIDATES = 4_000_000
+
+
+class ClassKeys:
+    """Packs a logical class into an integer: a digit for the image of each logical Pauli."""
+
+    def __init__(self, lattice: Lattice, rotations: Matrices) -> None:
+        d = lattice.d
+        self.dims = lattice.dims
+        self.logical = np.flatnonzero(d > 1)
+        self.radix = math.prod(lattice.dims) ** 2
+        self.row_place = np.cumprod([1, *d[:-1]])
+        self.column_place = self.radix ** np.arange(len(self.logical))[::-1]
+        paulis = np.arange(self.radix)[:, None] // self.row_place % d
+        images = automorphisms.label(rotations, self.dims) @ paulis.T % d[:, None]
+        self._rotated = np.ascontiguousarray((self.row_place @ images).T)
+
+    def _digits(self, matrices: Matrices) -> Int[np.ndarray, "count logical"]:
+        return (self.row_place @ automorphisms.label(matrices, self.dims))[:, self.logical]
+
+    def rotated(self, matrices: Matrices) -> Int[np.ndarray, "count rotations"]:
+        """The key of rotation @ matrix, for each matrix and each rotation."""
+        keys = np.zeros((len(matrices), self._rotated.shape[1]), dtype=np.int64)
+        for digit in self._digits(matrices).T:
+            keys = keys * self.radix + self._rotated[digit]
+        return keys
+
+    def coset(self, matrices: Matrices) -> Int[np.ndarray, " count"]:
+        """A key shared by the matrices whose classes differ by a rotation on the left."""
+        chunks = np.array_split(matrices, len(matrices) // _CHUNK + 1)
+        return np.concatenate([self.rotated(chunk).min(1) for chunk in chunks])
+
+
+def products(left: Matrices, right: Matrices) -> Matrices:
+    """Every left @ right. Floats are exact here, and much faster."""
+    size = left.shape[-1]
+    table = left.reshape(-1, size).astype(float) @ np.hstack(list(right)).astype(float)
+    table = table.reshape(len(left), size, len(right), size).swapaxes(1, 2)
+    return table.reshape(-1, size, size).astype(np.int64)
+
+
+def lattice_cost(matrices: Matrices, lattice: Lattice) -> np.ndarray:
+    return automorphisms.squeezing_cost(_physical(matrices, lattice))
+
+
+def _physical(matrices: Matrices, lattice: Lattice) -> np.ndarray:
+    return lattice.basis.T @ matrices @ np.linalg.inv(lattice.basis.T)
+
+
+class _Search:
+    def __init__(self, lattice: Lattice, rotations: Matrices) -> None:
+        self.lattice, self.rotations = lattice, rotations
+        self.keys = ClassKeys(lattice, rotations)
+        shears = automorphisms.elementary_generators(lattice.dims)
+        shears = automorphisms.with_inverses(shears, lattice.dims)
+        # One member stands for its double coset only if the moves are closed under rotation.
+        undone = automorphisms.inverse(rotations, lattice.dims)
+        turned = (rotations[:, None] @ shears @ undone[:, None]).reshape(-1, *shears.shape[1:])
+        self.moves = turned[automorphisms.distinct(turned)]
+        self._discover()
+
+    def _discover(self) -> None:
+        """Breadth-first search for one member of each double coset."""
+        found: list[Matrices] = []
+        owner: dict[int, int] = {}
+        candidates = np.eye(2 * self.lattice.modes, dtype=np.int64)[None]
+        while len(candidates):
+            known = len(found)
+            for key, matrix in zip(self.keys.coset(candidates).tolist(), candidates, strict=True):
+                if key not in owner:
+                    members = self.keys.coset(matrix @ self.rotations).tolist()
+                    owner.update(dict.fromkeys(members, len(found)))
+                    found.append(matrix)
+            if len(found) == known:
+                break
+            candidates = self._neighbours(np.array(found[known:]))
+            candidates = candidates[np.argsort((candidates**2).sum((1, 2)), kind="stable")]
+        self.best = np.array(found)
+        self.costs = lattice_cost(self.best, self.lattice)
+        self.coset_keys = np.array(sorted(owner))
+        self.owner = np.array([owner[key] for key in self.coset_keys.tolist()])
+
+    def _neighbours(self, matrices: Matrices) -> Matrices:
+        return np.concatenate([products(matrices, self.moves), products(self.moves, matrices)])
+
+    def offer(self, candidates: Matrices) -> Int[np.ndarray, " improved"]:
+        """Keep the candidates that beat their double coset's best; return those cosets."""
+        # With all of its excess in one mode, a trace has its least cost.
+        excess = (_physical(candidates, self.lattice) ** 2).sum((1, 2)) / 2 - self.lattice.modes
+        floor = 2 * np.arccosh(1 + np.maximum(excess, 0)) ** 2
+        hopeful = floor < self.costs.max()
+        candidates, floor = candidates[hopeful], floor[hopeful]
+        where = self.owner[np.searchsorted(self.coset_keys, self.keys.coset(candidates))]
+        hopeful = floor < self.costs[where] - 1e-9
+        candidates, where = candidates[hopeful], where[hopeful]
+        costs = lattice_cost(candidates, self.lattice)
+        order = np.lexsort((costs.round(8), where))
+        winners = order[np.unique(where[order], return_index=True)[1]]
+        winners = winners[costs[winners] < self.costs[where[winners]] - 1e-7]
+        self.best[where[winners]], self.costs[where[winners]] = candidates[winners], costs[winners]
+        return where[winners]
+
+    def relax(self, depth: int) -> None:
+        """Offer every neighbour within `depth` shears of each best, until nothing improves."""
+        pending = np.arange(len(self.best))
+        chunk = max(1, 5 * _CHUNK // (2 * len(self.moves)) ** depth)
+        while len(pending):
+            improved = []
+            for start in range(0, len(pending), chunk):
+                candidates = self.best[pending[start : start + chunk]]
+                for _ in range(depth):
+                    candidates = self._neighbours(candidates)
+                improved.append(self.offer(candidates))
+            pending = np.unique(np.concatenate(improved))
+
+
+def least_members(lattice: Lattice, rotations: Matrices) -> tuple[Matrices, bool]:
+    """The least-squeezing member found in each double coset, and whether all are proven least."""
+    search = _Search(lattice, rotations)
+    search.relax(1)
+    if len(search.best) * (2 * len(search.moves)) ** 2 <= _MAX_PAIRED_CANDIDATES:
+        search.relax(2)
+    rivals = automorphisms_within(lattice, float(search.costs.max()) + 1e-9)
+    if rivals is not None:
+        search.offer(rivals)
+    return search.best, rivals is not None

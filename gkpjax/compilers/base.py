@@ -1,0 +1,85 @@
+"""The compiler interface."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from .. import checks
+from ..clifford.coordinates import code_preserving, rounded, to_lattice, to_physical, undeformed
+from ..errors import InputError
+from ..gaussian.operation import Gaussian, require_single
+from ..lattice.action import LatticeGate
+from ..lattice.code import Code, require_code
+from ..numerics import cast, float_dtype
+
+
+class Compiler(eqx.Module):
+    """A strategy that picks one Gaussian implementation of each logical gate.
+
+    To write your own, subclass it, set `name`, and define `step` with JAX operations.
+    """
+
+    name: ClassVar[str] = "custom"
+
+    def step(self, envelope: Gaussian, gate: Gaussian, key: PRNGKeyArray) -> Gaussian:
+        """The operation to apply, which must have the logical action of `gate`.
+
+        `envelope` is the product of the operations applied so far, and `gate` is the base
+        implementation of the next logical gate.
+        """
+        raise InputError(f"{type(self).__name__} must define step(self, envelope, gate, key).")
+
+    def _advance(
+        self,
+        code: Code,
+        envelope: LatticeGate,
+        gate: LatticeGate,
+        lifted: LatticeGate | None,
+        key: PRNGKeyArray,
+    ) -> LatticeGate:
+        """The next envelope, in lattice coordinates. `lifted` is its least lift, if already known."""
+        chosen = self.step(to_physical(code, envelope), to_physical(code, gate), key)
+        require_single(f"The result of {type(self).__name__}.step", chosen, code.modes)
+        raw = to_lattice(code, cast(chosen, envelope.matrix.dtype))
+        exact = rounded(raw)
+        # An operation off the lattice keeps its error, so that the kernel's check finds it.
+        close = abs(raw.matrix - exact.matrix).max() < 1e-3
+        return jax.tree.map(lambda a, b: jax.numpy.where(close, a, b), exact, raw) @ envelope
+
+
+class BuiltinCompiler(Compiler):
+    """A compiler that works in lattice coordinates, where its arithmetic is exact."""
+
+    code: Code
+
+    def __check_init__(self) -> None:
+        require_code(self.code)
+
+    def step(self, envelope: Gaussian, gate: Gaussian, key: PRNGKeyArray | None = None) -> Gaussian:
+        """The operation to apply for `gate`. Its discrete choices carry no derivative."""
+        now, base = self._in_lattice(envelope, gate)
+        following = self._step(now, base, jax.random.key(0) if key is None else key)
+        return to_physical(self.code, following @ now.inverse(self.code._lattice))
+
+    def _step(self, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray) -> LatticeGate:
+        return _jitted_advance(self, now, base, key)
+
+    def _in_lattice(self, envelope: Gaussian, gate: Gaussian) -> tuple[LatticeGate, LatticeGate]:
+        for name, operation in (("envelope", envelope), ("gate", gate)):
+            require_single(name, operation, self.code.modes)
+            if not checks.is_traced(operation, self.code):
+                problem = code_preserving(self.code, operation)
+                if isinstance(problem, str):
+                    raise InputError(f"The {name} does not preserve the code: {problem}.")
+        now, base = (rounded(to_lattice(self.code, one)) for one in (envelope, gate))
+        return jax.lax.stop_gradient(cast((now, base), float_dtype(envelope, gate)))
+
+
+@eqx.filter_jit
+def _jitted_advance(
+    compiler: BuiltinCompiler, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray
+) -> LatticeGate:
+    fixed = cast(compiler, now.matrix.dtype)
+    return fixed._advance(undeformed(compiler.code), now, base, None, key)

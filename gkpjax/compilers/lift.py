@@ -1,0 +1,77 @@
+"""The lift compiler: go straight to the least-squeezing envelope of the logical gate so far."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .. import checks
+from ..clifford.continuation import next_lift
+from ..clifford.steps import relift
+from ..clifford.table import LiftTable, lift_table
+from ..errors import InputError
+from ..lattice.action import LatticeGate, phases, shortest, with_phases
+from ..lattice.code import Code, require_code
+from ..lattice.lattice import Lattice
+from ..numerics import cast
+from .base import BuiltinCompiler
+
+
+def small_lifts(labels: np.ndarray, dims: tuple[int, ...], basis: np.ndarray) -> np.ndarray | None:
+    """Table lifts for a block of a larger code, in the form that `next_lift` takes."""
+    lattice = Lattice(basis.T, dims, [0] * len(basis))
+    table = lift_table(lattice)
+    return table and table.lift(labels * lattice.d / lattice.d[:, None]).astype(np.int64)
+
+
+class Lift(BuiltinCompiler):
+    """Make each envelope the least-squeezing known one for the logical gate so far.
+
+    Its shift is the shortest possible, and the key breaks ties so that no drift builds up.
+    """
+
+    name: ClassVar[str] = "lift"
+    _table: LiftTable | None
+
+    def __init__(self, code: Code) -> None:
+        self.code, self._table = code, lift_table(require_code(code))
+
+    @property
+    def proven_minimal(self) -> bool:
+        """Whether an exhaustive search has shown every lift of this code to squeeze least."""
+        return self._table is not None and self._table.proven_minimal
+
+    def _step(self, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray) -> LatticeGate:
+        if self._table is not None:
+            return super()._step(now, base, key)
+        if checks.is_traced(now, base):
+            raise InputError(
+                "This code is too large for a lift table, so its lifts are constructed on the host. "
+                "Call step outside jit, or use compile_circuit and pass the gates in."
+            )
+        lattice = self.code._lattice
+        before, gate = jax.tree.map(lambda part: np.asarray(part, float), (now, base))
+        whole = before.matrix.astype(np.int64), gate.matrix.astype(np.int64)
+        matrix = next_lift(*whole, lattice.dims, lattice.basis.T, small=small_lifts)
+        lifted = with_phases(matrix.astype(float), phases(gate @ before, lattice), lattice)
+        return self._advance(self.code, now, base, cast(lifted, now.matrix.dtype), key)
+
+    def _advance(
+        self,
+        code: Code,
+        envelope: LatticeGate,
+        gate: LatticeGate,
+        lifted: LatticeGate | None,
+        key: PRNGKeyArray,
+    ) -> LatticeGate:
+        lattice = code._lattice
+        if lifted is None:
+            assert self._table is not None
+            lifted = relift(self._table, gate @ envelope, lattice)
+        axes = np.arange(2 * lattice.modes, dtype=np.uint32)
+        words = jax.random.bits(key, (len(axes) // 32 + 1,), jnp.uint32)
+        signs = 1 - 2 * ((words[axes // 32] >> axes % 32) & 1).astype(lifted.shift.dtype)
+        nudge = signs / np.sqrt(1 + axes).astype(signs.dtype)
+        return LatticeGate(lifted.matrix, shortest(lifted.shift, lattice, nudge))

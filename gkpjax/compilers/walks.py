@@ -1,0 +1,77 @@
+"""Short walks on the Gaussian stabilizer group, each distinct product listed once."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ..errors import InputError
+from ..lattice.action import LatticeGate, join_gates
+from ..lattice.automorphisms import distinct
+from ..lattice.generators import matrix_generators, stabilizers
+from ..lattice.lattice import Lattice
+
+_MAX_ENTRIES = 40_000_000
+# Large qudits need hundreds of long generators; walks keep the first, which are the shortest.
+_EXTRA_GENERATORS = 16
+
+
+def _distinct_gates(gates: LatticeGate) -> LatticeGate:
+    flat = np.hstack([gates.matrix.reshape(len(gates.shift), -1), gates.shift])
+    return gates[distinct(flat.round(9) + 0.0)]
+
+
+@functools.lru_cache(maxsize=32)
+def single_steps(lattice: Lattice) -> LatticeGate:
+    """The identity, then the generators and their inverses."""
+    n = lattice.modes
+    matrices = matrix_generators(lattice.dims).matrices[: 2 * n * n + n + _EXTRA_GENERATORS]
+    generators = stabilizers(lattice, matrices)
+    everything = [LatticeGate.identity(lattice)[None], generators, generators.inverse(lattice)]
+    return _distinct_gates(join_gates(everything))
+
+
+def _require_affordable(count: int, lattice: Lattice, length: int) -> None:
+    if count * (2 * lattice.modes) ** 2 > _MAX_ENTRIES:
+        raise InputError(
+            f"Walks of length {length} on {lattice.modes} mode(s) need over {count:,} products, "
+            f"past the limit of {_MAX_ENTRIES // (2 * lattice.modes) ** 2:,}. "
+            "Use a shorter walk, or the lift compiler."
+        )
+
+
+class Walks(NamedTuple):
+    """`gates` start with the identity. Gate i has the matrix `matrices[matrix_of[i]]`, and matrix m
+    is `left[i] @ right[j]` for (i, j) = divmod(factors[m], len(right))."""
+
+    gates: LatticeGate
+    matrices: np.ndarray
+    matrix_of: Int[np.ndarray, " gates"]
+    left: np.ndarray
+    right: np.ndarray
+    factors: Int[np.ndarray, " matrices"]
+
+
+@functools.lru_cache(maxsize=8)
+def walks(lattice: Lattice, length: int) -> Walks:
+    """Every product of at most `length` generators or inverses."""
+    steps, size = single_steps(lattice), 2 * lattice.modes
+    levels = [steps[:1]]
+    for level in range(length):
+        fresh = levels[-1][len(levels[-2].shift) if level else 0 :]
+        _require_affordable(len(fresh.shift) * len(steps.shift), lattice, length)
+        grown = fresh[:, None] @ steps[None]
+        grown = LatticeGate(grown.matrix.reshape(-1, size, size), grown.shift.reshape(-1, size))
+        levels.append(_distinct_gates(join_gates([levels[-1], grown])))
+
+    def matrices_of(gates: LatticeGate) -> np.ndarray:
+        return gates.matrix[distinct(gates.matrix + 0.0)] + 0.0
+
+    left, right = matrices_of(levels[length - length // 2]), matrices_of(levels[length // 2])
+    _require_affordable(len(left) * len(right), lattice, length)
+    products = (left[:, None] @ right).reshape(-1, size, size) + 0.0
+    factors = distinct(products)
+    number = {matrix.tobytes(): i for i, matrix in enumerate(products[factors])}
+    matrix_of = np.array([number[matrix.tobytes()] for matrix in levels[-1].matrix + 0.0])
+    return Walks(levels[-1], products[factors], matrix_of.astype(np.int32), left, right, factors.astype(np.int32))

@@ -1,0 +1,56 @@
+"""The decoder interface, and the survival probability."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import checks
+from ..states.estimate import Estimate
+from ..states.state import GridState
+from ..states.weighted import Sums
+
+
+class Decoder(eqx.Module):
+    """A way to read a state's logical content.
+
+    With `samples`, its lattice sum is estimated from that many points, with a standard error. That
+    keeps many modes affordable.
+    """
+
+    name: ClassVar[str]
+    samples: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.samples is not None:
+            checks.integer("samples", self.samples, 16, 2**24)
+
+    @abc.abstractmethod
+    def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
+        """The probability that every logical qudit of one state reads zero."""
+
+
+def combine(function: Callable[[Array], Array], sums: Sums, bound: Array) -> Estimate:
+    """`function` of the mean over batches, with the jackknife's standard error."""
+    values, count = sums.values, len(sums.values)
+    value = function(values.mean(0))
+    stderr = jnp.zeros_like(bound)
+    if count > 1:
+        stderr = jackknife(function, values)
+    return Estimate(value, jax.lax.stop_gradient(bound), stderr)
+
+
+def jackknife(function: Callable[[Array], Any], values: Float[Array, "count outputs"]) -> Array:
+    """The largest standard error among the entries of `function(mean of values)`."""
+    values, count = jax.lax.stop_gradient(values), len(values)
+    partial = jax.vmap(function)((values.sum(0, keepdims=True) - values) / (count - 1))
+    return jnp.sqrt((count - 1) * jnp.var(partial, axis=0).max())
+
+
+def certain(tolerance: Array) -> Estimate:
+    """The result on a code with nothing to read."""
+    return Estimate(jnp.ones_like(tolerance), jnp.zeros_like(tolerance), jnp.zeros_like(tolerance))

@@ -1,0 +1,111 @@
+"""The logical channel of encoding, a physical process, and closest-point decoding."""
+
+import functools
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+
+from ..errors import InputError
+from ..gaussian.channels import Noise
+from ..gaussian.operation import Gaussian
+from ..lattice.code import Code, require_code
+from ..numerics import cast, float_dtype, inverse_sqrt, matmul
+from ..states.blocks import Expansion
+from ..states.estimate import Estimate, deliver, resolve_tolerance
+from ..states.preparation import grid_state
+from ..states.state import apply
+from .readout import logical_state
+from .syndrome import ClosestPoint
+
+_MAX_DIMENSION = 16
+_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+class LogicalChannel(eqx.Module):
+    """A channel on the code space: rho_out.ravel() = superoperator @ rho.ravel().
+
+    `bound` and `stderr` are those of an `Estimate`, for any one entry.
+    """
+
+    superoperator: Complex[Array, "square square"]
+    bound: Float[Array, ""]
+    stderr: Float[Array, ""]
+    _dims: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def pauli_transfer_matrix(self) -> Float[Array, "square square"]:
+        """R[i, j] = Tr[P_i L(P_j)] / dimension, in the order I, X, Y, Z, first qubit leading."""
+        if set(self._dims) - {2}:
+            raise InputError(
+                f"A Pauli transfer matrix needs qubits; this code has qudits {self._dims}. "
+                "Use superoperator."
+            )
+        strings = itertools.product(_PAULIS, repeat=len(self._dims))
+        rows = np.array([functools.reduce(np.kron, s, np.ones((1, 1))).ravel() for s in strings])
+        rows = rows.astype(self.superoperator.dtype)
+        return matmul(rows.conj(), self.superoperator, rows.T).real / 2 ** len(self._dims)
+
+    def average_gate_fidelity(self, target: ArrayLike | None = None) -> Float[Array, ""]:
+        """The fidelity with the logical unitary `target`, by default the identity."""
+        dimension = int(np.prod(self._dims))
+        unitary = jnp.asarray(np.eye(dimension) if target is None else target, self.superoperator.dtype)
+        if unitary.shape != (dimension, dimension):
+            raise InputError(f"target must be {dimension} x {dimension}; got {unitary.shape}.")
+        overlap = jnp.sum(jnp.kron(unitary.conj(), unitary) * self.superoperator).real
+        return (overlap / dimension + 1) / (dimension + 1)
+
+
+def _probes(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pure states that span the operators, and the matrix that inverts them."""
+    unit = np.eye(dimension)
+    pairs = itertools.combinations(unit, 2)
+    states = np.array([*unit, *((a + phase * b) / 2**0.5 for a, b in pairs for phase in (1, 1j))])
+    densities = (states[:, :, None] * states.conj()[:, None, :]).reshape(len(states), -1)
+    return states.astype(complex), np.linalg.inv(densities).astype(complex)
+
+
+def logical_channel(
+    code: Code,
+    operations: Noise,
+    *,
+    epsilon: ArrayLike = 0.1,
+    envelope: Gaussian | None = None,
+    frame: str = "lab",
+    samples: int | None = None,
+    tolerance: float | None = None,
+    key: PRNGKeyArray | None = None,
+) -> LogicalChannel:
+    """Encode, apply `operations` (as in `apply`), and decode to the closest point.
+
+    Finite-energy codewords overlap, so they are orthonormalised first, symmetrically. That makes
+    the result a true channel. `key` selects a dephasing trajectory and the `samples`.
+
+    >>> channel = gk.logical_channel(gk.square(), gk.Loss(0.9), epsilon=0.1)
+    >>> round(float(channel.average_gate_fidelity()), 3)
+    0.994
+    """
+    lattice, dimension = require_code(code), code.dimension
+    if dimension > _MAX_DIMENSION:
+        raise InputError(f"A logical channel is limited to dimension {_MAX_DIMENSION}; got {dimension}.")
+    dtype = float_dtype(code, operations, epsilon, envelope)
+    probes, inverse = cast(_probes(dimension), dtype)
+    decoder, allowed = ClosestPoint(samples=samples), resolve_tolerance(tolerance, dtype)
+    encode = functools.partial(grid_state, code, epsilon=epsilon, envelope=envelope)
+
+    def norm(amplitudes: Array) -> Array:
+        return Expansion.of(encode(amplitudes)._blocks[0]).norm[0]
+
+    def decoded(amplitudes: Array) -> Estimate:
+        state = apply(operations, encode(amplitudes), key=key)
+        return logical_state(state, decoder=decoder, frame=frame, tolerance=tolerance, with_error=True, key=key)
+
+    norms = jax.vmap(norm)(probes).astype(probes.dtype)
+    gram = matmul(inverse, norms[:, None]).reshape(dimension, dimension).T
+    outputs = jax.vmap(decoded)(matmul(probes, inverse_sqrt(gram).T))
+    superoperator = matmul(inverse, deliver(outputs, allowed, False, "The logical channel").reshape(len(probes), -1)).T
+    gain = jnp.abs(inverse).sum(1).max()
+    return LogicalChannel(superoperator, gain * outputs.bound.max(), gain * outputs.stderr.max(), lattice.logical_dims)

@@ -1,0 +1,94 @@
+"""Decoders that look only along the logical Z translations."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..lattice.action import modulo
+from ..numerics import cast
+from ..states.estimate import Estimate
+from ..states.state import GridState
+from ..states.weighted import Weights, weighted_sum
+from .base import Decoder, certain, combine
+
+
+class _AxisWeights(Weights):
+    """A product over commuting Paulis exp(2 pi i phases[j]) T(vectors[j]) of order dims[j]."""
+
+    dims: tuple[int, ...] = eqx.field(static=True)
+    phases: Float[Array, " n"]
+
+    def factor(self, d: Any, k: Array) -> Array:
+        raise NotImplementedError
+
+    def phase(self, k: list[Array]) -> Array:
+        return sum((self.phases[axis] * values for axis, values in enumerate(k)), 0 * k[0])
+
+    def magnitude(self, axis: Any, k: Array) -> Array:
+        same = len(set(self.dims)) == 1
+        return jnp.abs(self.factor(self.dims[0] if same else jnp.array(self.dims, k.dtype)[axis], k))
+
+    def reduce(self, k: list[Array], real: Array, imag: Array) -> Array:
+        for d, values in zip(self.dims, k, strict=True):
+            real = real * self.factor(d, values)
+        return real.sum()[None]
+
+
+class BinWeights(_AxisWeights):
+    """The Fourier series of the bins about the Paulis' +1 eigenvalues: sin(pi k / d) / (pi k)."""
+
+    def factor(self, d: Any, k: Array) -> Array:
+        if isinstance(d, int) and d == 2:
+            sine = modulo(k, 2) * (2 - modulo(k, 4))
+        else:
+            sine = jnp.where(modulo(k, d) == 0, 0, jnp.sin(np.pi * modulo(k, 2 * d) / d))
+        return jnp.where(k == 0, 1 / d, sine / (np.pi * jnp.where(k == 0, 1, k)))
+
+    def odd_axes(self, count: int) -> np.ndarray:
+        return np.array(self.dims) == 2
+
+
+class _ShortestWeights(_AxisWeights):
+    """Each power of a Pauli once, by its shortest translation; a tie is shared."""
+
+    def factor(self, d: Any, k: Array) -> Array:
+        return jnp.clip(d / 2 + 0.5 - jnp.abs(k), 0, 1) / d
+
+    def reach(self) -> np.ndarray:
+        return np.array(self.dims) // 2
+
+
+def _along_z(
+    kind: type[_AxisWeights], samples: int | None, state: GridState, tolerance: Array, key: Any
+) -> Estimate:
+    lattice = state.code._lattice
+    if not lattice.logical_pairs:
+        return certain(tolerance)
+    rows = lattice.modes + np.array(lattice.logical_pairs)
+    vectors, phases = cast((state.code.logical_paulis[1], (lattice.gauge / lattice.d)[rows]), tolerance.dtype)
+    weights = kind(lattice.logical_dims, phases)
+    sums = weighted_sum(state, vectors, weights, tolerance, samples=samples, key=key)
+    return combine(lambda total: total[0], sums, sums.bound)
+
+
+class Homodyne(Decoder):
+    """Measure the quadrature of each logical Z, and round to the nearest logical value."""
+
+    name: ClassVar[str] = "homodyne"
+
+    def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
+        """A true probability."""
+        return _along_z(BinWeights, self.samples, state, tolerance, key)
+
+
+class Pauli(Decoder):
+    """Average the shortest translations of the logical Z group: (1 + <Z>) / 2 on one qubit."""
+
+    name: ClassVar[str] = "pauli"
+
+    def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
+        """An expectation value, which is below 1 even for a fresh finite-energy state."""
+        return _along_z(_ShortestWeights, self.samples, state, tolerance, key)

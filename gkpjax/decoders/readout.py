@@ -1,0 +1,92 @@
+"""Reading a state: the survival probability and the decoded logical state."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, PRNGKeyArray
+
+from ..errors import InputError, unknown_name
+from ..states.estimate import Estimate, deliver, resolve_tolerance
+from ..states.state import GridState, in_tracked_frame, over_batch, require_state
+from .base import Decoder
+from .quadrature import Homodyne, Pauli
+from .syndrome import ClosestPoint, Projector, SyndromeDecoder
+
+DECODERS: dict[str, type[Decoder]] = {
+    kind.name: kind for kind in (Homodyne, Pauli, Projector, ClosestPoint)
+}
+FRAMES = ("lab", "tracked")
+_MAX_DENSITY_DIMENSION = 256
+
+
+def as_decoder(decoder: Any) -> Decoder:
+    if isinstance(decoder, Decoder):
+        return decoder
+    if not isinstance(decoder, str) or decoder not in DECODERS:
+        raise unknown_name("decoder", decoder, DECODERS)
+    return DECODERS[decoder]()
+
+
+def is_tracked(frame: Any) -> bool:
+    if frame not in FRAMES:
+        raise unknown_name("frame", frame, FRAMES)
+    return frame == "tracked"
+
+
+@eqx.filter_jit
+def _read(
+    decoder: Any, density: bool, tracked: bool, state: GridState, tolerance: Array, key: Any
+) -> Estimate:
+    read = decoder._density if density else decoder.all_zero
+    return over_batch(lambda one: read(in_tracked_frame(one) if tracked else one, tolerance, key), state)
+
+
+def survival(
+    state: GridState,
+    *,
+    decoder: str | Decoder = "homodyne",
+    frame: str = "lab",
+    tolerance: float | None = None,
+    with_error: bool = False,
+    key: PRNGKeyArray | None = None,
+) -> Any:
+    """The probability that every logical qudit reads zero.
+
+    `decoder` is "homodyne", "pauli", "projector", "closest-point" or a `Decoder`. The "tracked"
+    `frame` first undoes every gate applied, and the drift that they and the loss cause. `key` seeds
+    a decoder that samples. With `with_error`, the result is an `Estimate`.
+
+    >>> round(float(gk.survival(gk.grid_state(gk.square(), epsilon=0.1))), 5)
+    0.99993
+    """
+    allowed = resolve_tolerance(tolerance, require_state(state))
+    estimate = _read(as_decoder(decoder), False, is_tracked(frame), state, allowed, key)
+    return deliver(estimate, allowed, with_error, "The survival")
+
+
+def logical_state(
+    state: GridState,
+    *,
+    decoder: str | Decoder = "closest-point",
+    frame: str = "lab",
+    tolerance: float | None = None,
+    with_error: bool = False,
+    key: PRNGKeyArray | None = None,
+) -> Any:
+    """The logical density matrix that the "closest-point" or "projector" decoder leaves.
+
+    The other arguments are those of `survival`.
+    """
+    allowed, reader = resolve_tolerance(tolerance, require_state(state)), as_decoder(decoder)
+    if not isinstance(reader, SyndromeDecoder):
+        raise InputError(
+            f"The {reader.name} decoder reads only logical Z, and leaves no density matrix. "
+            "Use closest-point or projector."
+        )
+    if state.code.dimension > _MAX_DENSITY_DIMENSION:
+        raise InputError(
+            f"A logical density matrix is limited to dimension {_MAX_DENSITY_DIMENSION}; "
+            f"got {state.code.dimension}. Use survival."
+        )
+    estimate = _read(reader, True, is_tracked(frame), state, allowed, key)
+    return deliver(estimate, allowed, with_error, "The logical state")

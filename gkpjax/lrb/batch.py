@@ -1,0 +1,209 @@
+"""A whole benchmarking batch as one JAX function, for use under jit, vmap and grad."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import checks
+from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
+from ..compilers.base import Compiler
+from ..compilers.registry import as_compiler
+from ..compilers.simple import Idle
+from ..decoders.base import Decoder
+from ..decoders.readout import is_tracked
+from ..errors import InputError
+from ..gaussian.averaging import mirrored_mean
+from ..gaussian.channels import Dephasing, Noise, RandomRotation, as_operations
+from ..numerics import cast, float_dtype
+from ..states.estimate import Estimate, resolve_tolerance
+from ..states.state import GridState, require_state
+from .kernel import Kernel, Walk, final_state, sequence_key
+from .noise import step_noise
+from .reading import Reader, affordable_decoder
+from .settings import MAX_SEED, checked_lengths, require_size
+
+
+def steps_axes(steps: Steps | None) -> int | None:
+    """Host-drawn steps differ between sequences; a table is shared."""
+    return 0 if isinstance(steps, GivenSteps) else None
+
+
+def _host_steps(state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple) -> GivenSteps:
+    seed = int(checks.concrete("For a code with no lift table, the seed", seed))
+    sampler, steps, inverses = HostSampler(state.code._lattice, gates, seed, range(sequences)), [], []
+    for time in range(lengths[-1]):
+        if time + 1 in lengths or not inverses:
+            closing = sampler.closing()
+        inverses.append(closing.inverses)
+        steps.append(sampler.advance().steps)
+    joined = [jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)]
+    return GivenSteps(*joined, jnp.zeros(sequences, jnp.int32))
+
+
+def _closed_walks(kernel: Kernel, steps: Steps | None, key: Array, lengths: tuple[int, ...]) -> Walk:
+    """One sequence, closed at each length. The scan runs in segments that end at the lengths."""
+    stops = np.array(lengths) - 1
+    size = int(np.clip(stops[-1] // (4 * len(stops)), 1, 64))
+    starts = [start for low, high in zip([0, *stops], stops, strict=False) for start in range(low, high, size)]
+    edges = np.array([*starts, stops[-1]], dtype=np.int32)
+
+    def segment(walk: Walk, span: tuple[Array, Array]) -> tuple[Walk, Walk]:
+        def one(walk: Walk, time: Array) -> tuple[Walk, None]:
+            moved = kernel.advance(steps, walk, time)
+            return jax.tree.map(lambda a, b: jnp.where(time < span[1], a, b), moved, walk), None
+
+        return jax.lax.scan(one, walk, span[0] + jnp.arange(size, dtype=jnp.int32))[0], walk
+
+    ends = np.append(edges[1:], edges[-1])
+    visited = jax.lax.scan(segment, kernel.start(key), (edges, ends))[1]
+    chosen = jax.tree.map(lambda part: part[np.searchsorted(edges, stops)], visited)
+    return jax.vmap(lambda walk, time: kernel.close(steps, walk, time))(chosen, stops.astype(np.int32))
+
+
+@eqx.filter_jit
+def _run(
+    finish: Callable[[Walk], Any], kernel: Kernel, steps: Any, seed: Array, sequences: int, lengths: tuple
+) -> tuple[Any, Array]:
+    keys = jax.vmap(sequence_key, (None, 0))(seed, jnp.arange(sequences, dtype=jnp.uint32))
+    walks = jax.vmap(lambda own, key: _closed_walks(kernel, own, key, lengths), (steps_axes(steps), 0), 1)(steps, keys)
+    faithful = jax.vmap(jax.vmap(kernel.is_faithful))(walks).all()
+    return jax.lax.map(jax.vmap(finish), walks), faithful
+
+
+class _Plan(eqx.Module):
+    """The checked arguments that `lrb_survival` and `lrb_states` share."""
+
+    state: GridState
+    operations: tuple
+    compiler: Compiler
+    steps: Steps | None
+    seed: Array
+    sequences: int = eqx.field(static=True)
+    lengths: tuple[int, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: str, seed: Any) -> "_Plan":
+        require_state(state)
+        if state._cancelled.ndim:
+            raise InputError("Benchmarking takes one initial state. Use jax.vmap for a batch.")
+        require_size(state.code)
+        operations, lengths = as_operations(noise, state.modes), checked_lengths(lengths, sort=False)
+        sequences = checks.integer("sequences", sequences, 1, 2**24)
+        if not checks.is_traced(seed):
+            seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
+        dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
+        steps: Steps | None = table_steps(state.code._lattice, gates, dtype)
+        if steps is None and not isinstance(chosen, Idle):
+            steps = cast(_host_steps(state, gates, seed, sequences, lengths), dtype)
+        return _Plan(cast(state, dtype), operations, cast(chosen, dtype), steps, jnp.asarray(seed, jnp.uint32), sequences, lengths)
+
+    def run(self, finish: Callable[[Walk], Any], operations: tuple) -> tuple[Any, Array]:
+        noise = cast(step_noise(operations, self.state.modes), float_dtype(self.state))
+        kernel = Kernel(self.state.code, self.compiler, noise, with_metrics=False)
+        return _run(finish, kernel, self.steps, self.seed, self.sequences, self.lengths)
+
+
+def unfaithful(compiler: Compiler) -> InputError:
+    return InputError(
+        f"The {compiler.name} compiler changed the logical action: a sequence and its inverse did "
+        "not compose to a stabilizer. step must return the gate times a stabilizer."
+    )
+
+
+def lrb_survival(
+    state: GridState,
+    noise: Noise,
+    *,
+    lengths: Sequence[int],
+    compiler: str | Compiler = "lift",
+    sequences: int = 256,
+    gates: str = "clifford",
+    decoder: str | Decoder = "homodyne",
+    frame: str = "lab",
+    seed: Any = 0,
+    tolerance: float | None = None,
+    with_error: bool = False,
+) -> Any:
+    """The mean survival of `state` at each of the increasing `lengths`, as a differentiable array.
+
+    `noise` follows every step. The sequences are those of `run_lrb` with the same `seed`, and the
+    compiler's choices are held fixed. Dephasing is averaged over each trajectory and its mirror
+    image. A sequence too distorted to read counts as 1 / dimension, and adds 1 / sequences to the
+    `bound` of the `Estimate` that `with_error` returns.
+
+    >>> def survival(epsilon):
+    ...     state = gk.grid_state(gk.square(), epsilon=epsilon)
+    ...     return gk.lrb_survival(state, gk.Loss(0.999), lengths=[200], sequences=8)[0]
+    >>> bool(jax.grad(survival)(0.05) > 0)
+    True
+    """
+    plan = _Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
+    allowed = resolve_tolerance(tolerance, float_dtype(plan.state))
+    reader = Reader(plan.state, affordable_decoder(decoder, state), is_tracked(frame), allowed)
+
+    def read(operations: tuple) -> Float[Array, "2 lengths sequences"]:
+        readings, faithful = plan.run(reader, operations)
+        if not checks.is_traced(faithful) and not faithful:
+            raise unfaithful(plan.compiler)
+        bounds = jnp.where(readings.flagged, 1, readings.bound)
+        return jnp.stack([readings.survival, bounds]) * jnp.where(faithful, 1, jnp.nan).astype(bounds.dtype)
+
+    dephasings = [
+        index
+        for index, one in enumerate(plan.operations)
+        if isinstance(one, Dephasing) and (checks.is_traced(one) or np.any(one.variance))
+    ]
+    if dephasings:
+        first, parts = dephasings[0], plan.operations
+
+        def dephased(rotation: RandomRotation) -> Array:
+            return read((*parts[:first], rotation, *parts[first + 1 :]))
+
+        values, bounds = mirrored_mean(dephased, parts[first].variance, plan.lengths[-1])
+    else:
+        values, bounds = read(plan.operations)
+    if not with_error:
+        return values.mean(1)
+    spread = jax.lax.stop_gradient(values).std(1, ddof=min(1, sequences - 1))
+    return Estimate(values.mean(1), jax.lax.stop_gradient(bounds).mean(1), spread / sequences**0.5)
+
+
+class _States(eqx.Module):
+    initial: GridState
+
+    def __call__(self, closed: Walk) -> GridState:
+        state = final_state(self.initial, closed, tracked=False)
+        cancelled = jnp.where(closed.saturated, jnp.inf, state._cancelled)
+        channel = jax.tree.map(lambda x: jnp.where(closed.saturated, jnp.nan, x), state.channel)
+        return eqx.tree_at(lambda s: (s.channel, s._cancelled), state, (channel, cancelled))
+
+
+def lrb_states(
+    state: GridState,
+    noise: Noise,
+    *,
+    lengths: Sequence[int],
+    compiler: str | Compiler = "lift",
+    sequences: int = 256,
+    gates: str = "clifford",
+    seed: Any = 0,
+) -> GridState:
+    """The final states of `run_lrb`'s sequences, as a batch of shape [lengths, sequences].
+
+    Pass it to `peaks`, `wigner`, `mean_photons` or `survival`. Reading a state whose envelope
+    outgrew the float type is an error.
+
+    >>> states = gk.lrb_states(gk.grid_state(gk.square()), gk.Loss(0.99), lengths=[5], sequences=3)
+    >>> gk.peaks(states).covariance.shape
+    (1, 3, 2, 2)
+    """
+    plan = _Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
+    states, faithful = plan.run(_States(plan.state), plan.operations)
+    if not checks.is_traced(faithful) and not faithful:
+        raise unfaithful(plan.compiler)
+    return states

@@ -1,0 +1,131 @@
+"""One benchmarking sequence, as pure functions for a driver to loop and vmap.
+
+Sequences of different lengths share their first steps: a walk advances once, and is closed by the
+inverse gate at each length.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..clifford.coordinates import to_physical, undeformed
+from ..clifford.steps import Step, Steps
+from ..compilers.base import BuiltinCompiler, Compiler
+from ..compilers.simple import Idle
+from ..gaussian.channels import trusted_channel
+from ..gaussian.envelope import squeezing_cost
+from ..lattice import action
+from ..lattice.action import LatticeGate
+from ..lattice.code import Code
+from ..numerics import cast, congruence, matmul, matvec
+from ..states.state import GridState
+from .noise import Error, StepNoise
+
+
+class Walk(eqx.Module):
+    """A sequence in progress. Metrics are (squeezing, displacement)."""
+
+    key: PRNGKeyArray
+    product: LatticeGate
+    envelope: LatticeGate
+    error: Error
+    drift: Float[Array, " dim"]
+    # The envelope outgrew the float type, and was frozen.
+    saturated: Bool[Array, ""]
+    metrics: Float[Array, " 2"]
+    peak_metrics: Float[Array, " 2"]
+
+
+def sequence_key(seed: Any, index: Any) -> PRNGKeyArray:
+    """A sequence depends on the seed and its index alone."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+
+
+class Kernel(eqx.Module):
+    """What all the sequences of one curve share."""
+
+    code: Code
+    compiler: Compiler
+    noise: StepNoise
+    with_metrics: bool = eqx.field(static=True)
+
+    def start(self, key: PRNGKeyArray) -> Walk:
+        dtype = self.noise.damping.excess.dtype
+        identity = cast(LatticeGate.identity(self.code._lattice), dtype)
+        error, zeros = self.noise.start(2 * self.code.modes, dtype), jnp.zeros(2, dtype)
+        return Walk(key, identity, identity, error, identity.shift, jnp.array(False), zeros, zeros)
+
+    def advance(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
+        """The walk after its random step at `time`."""
+        keys = _step_keys(walk, time)
+        idle = steps is None or isinstance(self.compiler, Idle)
+        step = Step(walk.product, walk.product) if idle else steps.draw(walk.product, time, keys[0])  # type: ignore[union-attr]
+        return self._follow(walk, step, keys)
+
+    def close(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
+        """The walk after the inverse of its `time` steps. `metrics` stay those before it."""
+        identity = self.start(walk.key).product
+        gate = identity if steps is None else steps.undo(walk.product, time)
+        closed = self._follow(walk, Step(gate, identity), _step_keys(walk, time))
+        return dataclasses.replace(closed, metrics=walk.metrics)
+
+    def _follow(self, walk: Walk, step: Step, keys: tuple) -> Walk:
+        anchor = undeformed(self.code)
+        compiler = jax.lax.stop_gradient(self.compiler) if isinstance(self.compiler, BuiltinCompiler) else self.compiler
+        envelope = compiler._advance(anchor, walk.envelope, step.gate, step.product, keys[1])
+        # Within this limit, the products of one more step are still exact.
+        limit = 2.0**24 if envelope.matrix.dtype == np.float64 else 2.0**11
+        size = jnp.maximum(jnp.abs(envelope.matrix).max(), jnp.abs(envelope.shift).max())
+        saturated = walk.saturated | (size > limit)
+        envelope = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.envelope, envelope)
+        frame = to_physical(self.code, envelope)
+        error = self.noise.in_frame(frame, keys[2]).after(walk.error)
+        if self.noise.parts:
+            saturated |= ~(jnp.abs(error.excess).max() < limit)
+            error = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.error, error)
+        drift = self.noise.drift(frame, walk.drift) if self.noise.parts else error.shift
+        metrics = walk.metrics
+        if self.with_metrics:
+            metrics = jnp.stack([squeezing_cost(frame.symplectic), jnp.sum(frame.shift**2)])
+        peak = jnp.maximum(walk.peak_metrics, metrics)
+        return Walk(walk.key, step.product, envelope, error, drift, saturated, metrics, peak)
+
+    def is_faithful(self, closed: Walk) -> Bool[Array, ""]:
+        """Whether the compiled sequence is a stabilizer, as it must be."""
+        lattice, envelope = self.code._lattice, closed.envelope
+        d = lattice.d.astype(envelope.matrix.dtype)
+        x = (envelope.matrix - jnp.eye(len(d), dtype=d.dtype)) / d[None]
+        turned = action.raw_phases(envelope, lattice)
+        offsets = jnp.maximum(jnp.abs(x - jnp.round(x)).max(), jnp.abs(turned - jnp.round(turned)).max())
+        # Rounding in the phases grows with the square of the entries.
+        blurred = jnp.abs(envelope.matrix).max() ** 2 * jnp.finfo(d.dtype).eps > 1e-5
+        return closed.saturated | blurred | (offsets < 0.1 / d.max())
+
+
+def _step_keys(walk: Walk, time: Array) -> tuple[PRNGKeyArray, ...]:
+    """Keys for the gate, the compiler and the noise. Those that go unused cost nothing."""
+    return tuple(jax.random.fold_in(walk.key, 4 * time + purpose) for purpose in range(3))
+
+
+def final_state(initial: GridState, closed: Walk, tracked: bool) -> GridState:
+    """The state after a closed walk, in the lab frame or the tracked one."""
+    error = closed.error
+    if tracked:
+        channel = trusted_channel(error.matrix(), error.covariance, error.shift - closed.drift)
+        cancelled = initial._cancelled + jnp.trace(error.covariance)
+        return dataclasses.replace(initial, channel=channel @ initial.channel, _cancelled=cancelled)
+    frame = to_physical(initial.code, closed.envelope)
+    matrix = frame.symplectic
+    channel = trusted_channel(
+        matmul(matrix, error.matrix()),
+        congruence(matrix, error.covariance),
+        matvec(matrix, error.shift) + frame.shift,
+    )
+    drift = matvec(channel.X, initial._drift) + matvec(matrix, closed.drift) + frame.shift
+    magnitude = jnp.trace(congruence(jnp.abs(matrix), jnp.abs(error.covariance) + jnp.abs(initial.channel.Y)))
+    return GridState(initial.code, channel @ initial.channel, initial._blocks, frame @ initial._gates, drift, magnitude)

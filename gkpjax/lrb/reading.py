@@ -1,0 +1,72 @@
+"""The survival of one closed sequence, and whether it can be trusted."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..decoders.base import Decoder
+from ..decoders.quadrature import Homodyne, Pauli
+from ..decoders.readout import as_decoder
+from ..decoders.syndrome import ClosestPoint
+from ..states.state import GridState
+from .kernel import Walk, final_state
+
+# A sequence whose error bound is above this, and above the tolerance, is flagged.
+_FLAG_ABOVE = 1e-4
+_AFFORDABLE_TERMS = 1e5
+_SAMPLES = 1024
+
+
+class Reading(eqx.Module):
+    survival: Float[Array, "*batch"]
+    bound: Float[Array, "*batch"]
+    flagged: Bool[Array, "*batch"]
+
+
+class Reader(eqx.Module):
+    state: GridState
+    decoder: Decoder
+    tracked: bool = eqx.field(static=True)
+    tolerance: Float[Array, ""]
+
+    def __call__(self, closed: Walk) -> Reading:
+        """A sequence that is too distorted to read is flagged, and counts as a random guess."""
+        lost = closed.saturated & (not self.tracked)
+        # A lost sequence is read as an untouched one, which is cheap and keeps gradients finite.
+        untouched = jax.tree.map(jnp.zeros_like, (closed.error, closed.drift, closed.envelope.shift))
+        parts = lambda walk: (walk.error, walk.drift, walk.envelope.shift, walk.envelope.matrix)  # noqa: E731
+        identity = jnp.eye(len(closed.drift), dtype=closed.drift.dtype)
+        safe = jax.tree.map(lambda a, b: jnp.where(lost, a, b), (*untouched, identity), parts(closed))
+        state = final_state(self.state, eqx.tree_at(parts, closed, safe), self.tracked)
+        key = jax.random.fold_in(closed.key, 3)
+        estimate = self.decoder.all_zero(state, self.tolerance, key)
+        lost |= ~(estimate.bound < 0.1)
+        flagged = lost | closed.saturated | (estimate.bound > jnp.maximum(self.tolerance, _FLAG_ABOVE))
+        guess = 1 / self.state.code.dimension
+        return Reading(jnp.where(lost, guess, estimate.value), jnp.where(flagged, 0, estimate.bound), flagged)
+
+
+def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float = 0.1) -> Decoder:
+    """A decoder given by name samples its sum where the whole sum would be too slow for a batch."""
+    chosen = as_decoder(decoder)
+    if isinstance(decoder, Decoder):
+        return chosen
+    lattice = state.code._lattice
+    # The window is about this many lattice constants wide, and a block's is about three points.
+    width = 2 * math.sqrt(20 / (np.pi / 2 * math.tanh(epsilon)))
+    paulis = np.linalg.norm(lattice.basis, axis=1) / lattice.d
+    zs = paulis[lattice.modes + np.array(lattice.logical_pairs)]
+    if isinstance(chosen, Pauli):
+        terms = math.prod(2 * (d // 2) + 1 for d in lattice.logical_dims)
+    elif isinstance(chosen, Homodyne) or (isinstance(chosen, ClosestPoint) and lattice.is_rectangular):
+        terms = np.prod(width / zs / np.where(np.array(lattice.logical_dims) == 2, 2, 1))
+    else:
+        terms = width ** (2 * lattice.modes)
+    block_terms = sum(3.0 ** (2 * part.lattice.modes) for part in lattice.components)
+    if terms <= 8 * _SAMPLES or terms * block_terms <= 27 * _AFFORDABLE_TERMS:
+        return chosen
+    return type(chosen)(samples=_SAMPLES if block_terms < 1000 else _SAMPLES // 8)

@@ -1,0 +1,144 @@
+"""Small-matrix algebra for kernels, and guards that keep derivatives finite."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .lattice.automorphisms import omega
+
+# Host set-up runs in NumPy and kernels in JAX, through the same formulas.
+AnyArray = Any
+
+_UNROLL_LIMIT = 8
+
+
+def float_dtype(*arrays: Any) -> np.dtype:
+    """The float type of the JAX arrays among the leaves; JAX's default if there are none."""
+    floats = [
+        leaf
+        for leaf in jax.tree.leaves(arrays)
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        if not jax.typeof(leaf).weak_type
+    ]
+    if not floats:
+        return jnp.result_type(float)
+    return jnp.result_type(jnp.float32, *(jnp.finfo(leaf.dtype).dtype for leaf in floats))
+
+
+def cast(tree: Any, dtype: np.dtype) -> Any:
+    """Convert the floating-point leaves to JAX arrays of the precision of `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float | np.ndarray | np.floating | jax.Array):
+            kind = jnp.result_type(leaf)
+            if jnp.issubdtype(kind, jnp.complexfloating):
+                return jnp.asarray(leaf, complex_dtype(dtype))
+            if jnp.issubdtype(kind, jnp.floating):
+                return jnp.asarray(leaf, dtype)
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def complex_dtype(dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.complex64)
+
+
+def namespace(*arrays: Any) -> Any:
+    """jax.numpy if any argument is a JAX array, otherwise NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+@jax.jit
+def _unrolled_product(a: Array, b: Array) -> Array:
+    total = a[..., :, :1] * b[..., :1, :]
+    for k in range(1, a.shape[-1]):
+        total = total + a[..., :, k : k + 1] * b[..., k : k + 1, :]
+    return total
+
+
+def _product(a: AnyArray, b: AnyArray) -> AnyArray:
+    if namespace(a, b) is np:
+        return a @ b
+    dtype = float_dtype(a, b)
+    a, b = (jnp.asarray(x) if jnp.iscomplexobj(x) else jnp.asarray(x, dtype) for x in (a, b))
+    # Batches of tiny matrices run several times faster as fused loops than as library calls.
+    if 0 < a.shape[-1] <= _UNROLL_LIMIT:
+        return _unrolled_product(a, b)
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matmul(*matrices: AnyArray) -> AnyArray:
+    """The product of the matrices, at full precision on every device."""
+    total = matrices[0]
+    for matrix in matrices[1:]:
+        total = _product(total, matrix)
+    return total
+
+
+def matvec(matrix: AnyArray, vector: AnyArray) -> AnyArray:
+    return _product(matrix, vector[..., None])[..., 0]
+
+
+def transpose(matrix: AnyArray) -> AnyArray:
+    return matrix.swapaxes(-1, -2)
+
+
+def congruence(matrix: AnyArray, form: AnyArray) -> AnyArray:
+    """matrix @ form @ matrix^T."""
+    return matmul(matrix, form, transpose(matrix))
+
+
+def times_omega(array: AnyArray) -> AnyArray:
+    """array @ Omega, along the last axis."""
+    half = array.shape[-1] // 2
+    return namespace(array).concatenate([-array[..., half:], array[..., :half]], axis=-1)
+
+
+def symplectic_inverse(matrix: AnyArray) -> AnyArray:
+    """Omega^T M^T Omega."""
+    return times_omega(transpose(times_omega(matrix)))
+
+
+def symplectic_defect(matrix: Float[np.ndarray, "*batch dim dim"]) -> np.ndarray:
+    """M Omega M^T - Omega."""
+    return times_omega(matrix) @ transpose(matrix) - omega(matrix.shape[-1] // 2)
+
+
+def turns(phase: Array) -> Array:
+    """exp(2 pi i phase), reduced first so that whole turns cost no precision."""
+    angle = 2 * jnp.pi * (phase - jnp.round(phase))
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+@jax.custom_jvp
+def spd_log(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
+    """The logarithm of a positive definite matrix, differentiable at repeated eigenvalues."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * jnp.log(values)[None, :], vectors.T)
+
+
+@spd_log.defjvp
+def _spd_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Divided differences of the logarithm stay finite where eigenvector derivatives do not.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    gap = values[:, None] / values[None, :] - 1
+    close = jnp.abs(gap) < 1e-6
+    slope = jnp.where(close, 1 - gap / 2, jnp.log1p(gap) / jnp.where(close, 1, gap))
+    rotated = congruence(vectors.T, tangents[0])
+    return spd_log(primals[0]), congruence(vectors, rotated * slope / values[None, :])
+
+
+def inverse_sqrt(matrix: Array) -> Array:
+    """A^(-1/2) by the Denman-Beavers iteration, which is smooth at repeated eigenvalues."""
+    scale = jnp.trace(matrix).real / len(matrix)
+
+    def refine(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, inverse = pair
+        return (root + jnp.linalg.inv(inverse)) / 2, (inverse + jnp.linalg.inv(root)) / 2
+
+    start = matrix / scale, jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.fori_loop(0, 24, refine, start)[1] / jnp.sqrt(scale)

@@ -1,0 +1,173 @@
+"""The independent blocks of modes that a state is prepared in, and their characteristic function.
+
+On a block, chi(v) = F(v) / F(0), where F is a Gaussian in v times a sum over the points u at which
+the ideal state's characteristic function lives, weighted by a narrow Gaussian about sech(eps) v.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..lattice.action import modulo
+from ..lattice.automorphisms import phase_space_indices
+from ..lattice.lattice import Lattice
+from ..numerics import AnyArray, matmul, matvec, symplectic_inverse, times_omega, transpose, turns
+from .sums import Window, gaussian_sum, theta_ceiling
+
+MAX_BLOCK_TERMS = 2e7
+
+
+class Blocks(eqx.Module):
+    """A stack of blocks on one lattice, each on its own modes.
+
+    A logical basis state is held as the only state of its own stabilizer lattice, with no table.
+    """
+
+    lattice: Lattice = eqx.field(static=True)
+    modes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    basis: Float[AnyArray, "stack dim dim"]
+    epsilon: Float[AnyArray, "stack modes"]
+    shape: Float[AnyArray, "stack dim dim"]
+    centre: Float[AnyArray, "stack dim"] | None
+    paulis: Float[AnyArray, "stack table 2"] | None
+
+    def positions(self, total_modes: int) -> np.ndarray:
+        """Where each block's coordinates lie in the whole phase space."""
+        return np.array([phase_space_indices(modes, total_modes) for modes in self.modes])
+
+    @property
+    def is_real(self) -> bool:
+        return self.centre is None and self.paulis is None and not (2 * self.lattice.gauge % 1).any()
+
+    def mean(self) -> Float[Array, "stack dim"]:
+        return jnp.zeros_like(self.basis[:, 0]) if self.centre is None else self.centre
+
+    def dual_basis(self) -> Float[Array, "stack dim dim"]:
+        """Rows span the support of the ideal characteristic function."""
+        return self.basis / self.lattice.d[:, None].astype(self.basis.dtype)
+
+    def to_dual_coordinates(self) -> Float[Array, "stack dim dim"]:
+        return transpose(times_omega(transpose(times_omega(self.basis))))
+
+    def widths(self) -> Float[Array, "stack 1 dim"]:
+        return jnp.tile(self.epsilon, (1, 2))[:, None, :]
+
+
+def ideal_coefficient(lattice: Lattice, is_real: bool) -> Any:
+    """chi_0 at lattice coordinates a, times the phase that the envelope's centre gives it."""
+    n = lattice.modes
+    places = np.cumprod([1, *lattice.d[:0:-1]])[::-1]
+
+    def coefficient(params: tuple, a: list[Array]) -> Array:
+        tilt, paulis = params
+        if is_real:
+            flips = sum(a[j] * a[n + j] for j in range(n))
+            flips += sum(a[k] for k in np.flatnonzero(lattice.gauge % 1))
+            return (1 - 2 * modulo(flips, 2))[None]
+        phase = sum(modulo(a[j] * a[n + j], 2 * d) / (2 * d) for j, d in enumerate(lattice.dims))
+        value = turns(phase + sum(tilt[k] * a[k] for k in range(2 * n)))
+        if paulis is not None:
+            index = sum(modulo(a[k], int(d)) * int(places[k]) for k, d in enumerate(lattice.d))
+            value = value * jax.lax.complex(*paulis[jnp.asarray(index, jnp.int32)])
+        return jnp.stack([value.real, value.imag])
+
+    return coefficient
+
+
+class Expansion(eqx.Module):
+    """The quadratic forms of a stack of blocks, ready to be summed."""
+
+    lattice: Lattice = eqx.field(static=True)
+    is_real: bool = eqx.field(static=True)
+    form: Float[Array, "stack dim dim"]
+    to_centre: Float[Array, "stack dim dim"]
+    decay_root: Float[Array, "stack dim dim"]
+    drift: Float[Array, "stack dim"]
+    tilt: Float[Array, "stack dim"]
+    paulis: Float[Array, "stack table 2"] | None
+    norm: Float[Array, " stack"]
+
+    @staticmethod
+    def of(blocks: Blocks) -> "Expansion":
+        lattice, widths = blocks.lattice, blocks.widths()
+        unshape = symplectic_inverse(blocks.shape)
+        dual = blocks.dual_basis()
+        pulled = matmul(dual, transpose(unshape))
+        drift = -times_omega(blocks.mean())
+        tilt = matvec(dual, drift) - (lattice.gauge / lattice.d).astype(drift.dtype)
+        raw = Expansion(
+            lattice,
+            blocks.is_real,
+            form=np.pi / 2 * matmul(pulled / jnp.tanh(widths), transpose(pulled)),
+            to_centre=matmul(blocks.to_dual_coordinates(), blocks.shape / jnp.cosh(widths), unshape),
+            decay_root=transpose(jnp.sqrt(np.pi / 2 * jnp.tanh(widths))) * unshape,
+            drift=drift,
+            tilt=tilt - jnp.round(tilt),
+            paulis=blocks.paulis,
+            norm=jnp.ones_like(drift[:, 0]),
+        )
+        window = raw.exact_window()
+        norm = raw.ratios(jnp.zeros_like(drift), window)[:, 0]
+        return eqx.tree_at(lambda e: e.norm, raw, jnp.where(window.count > 0, norm, jnp.nan))
+
+    def exact_window(self) -> Window:
+        return Window.around(self.form, jnp.finfo(self.form.dtype).eps / 8, MAX_BLOCK_TERMS)
+
+    def window(self, tolerance: Array) -> Window:
+        return Window.around(self.form, tolerance * self.norm, MAX_BLOCK_TERMS)
+
+    def sums(self, coefficient: Any, centres: Float[Array, "stack dim"], window: Window) -> Array:
+        def one(params: Any, form: Array, centre: Array, lean: Array) -> Array:
+            return gaussian_sum(coefficient, params, form, centre, lean, window)
+
+        params = None if self.is_real else self.tilt, self.paulis
+        return jax.vmap(one)(params, self.form, centres, window.triangle.lean) / self.norm[:, None]
+
+    def ratios(self, centres: Float[Array, "stack dim"], window: Window) -> Float[Array, "stack parts"]:
+        """Each block's lattice sum over F(0), as [real] or [real, imaginary]."""
+        return self.sums(ideal_coefficient(self.lattice, self.is_real), centres, window)
+
+    def ceiling(self, window: Window) -> Float[Array, " stack"]:
+        """An upper bound on the magnitude of each ratio."""
+        return jnp.prod(theta_ceiling(window.triangle.pivots), axis=-1) / self.norm
+
+
+def moments(blocks: Blocks) -> tuple[Float[Array, "stack dim"], Float[Array, "stack dim dim"]]:
+    """The mean and covariance of each block, from the expansion of chi about the origin."""
+    expansion = Expansion.of(blocks)
+    coefficient = ideal_coefficient(blocks.lattice, blocks.is_real)
+    size = blocks.basis.shape[-1]
+
+    def weighted(params: Any, a: list[Array]) -> Array:
+        value, point = coefficient(params, a), jnp.stack(a)
+        odd = jnp.zeros_like(point) if blocks.is_real else value[1] * point
+        return jnp.concatenate([odd, value[0] * jnp.outer(point, point).ravel()])
+
+    sums = expansion.sums(weighted, jnp.zeros_like(expansion.drift), expansion.exact_window())
+    widths = blocks.widths()
+    frequencies = matmul(times_omega(blocks.dual_basis()), blocks.shape)
+    push = -matmul(blocks.shape / (2 * jnp.sinh(widths)), transpose(frequencies))
+    offset = matvec(push, sums[:, :size])
+    second = matmul(blocks.shape / (4 * np.pi * jnp.tanh(widths)), transpose(blocks.shape))
+    second -= matmul(push, sums[:, size:].reshape(-1, size, size), transpose(push))
+    return blocks.mean() + offset, second - offset[:, :, None] * offset[:, None, :]
+
+
+def pauli_table(density: AnyArray, dims: tuple[int, ...]) -> Float[Array, "table 2"]:
+    """Tr[rho X^a Z^b] for every (a, b), as real and imaginary parts."""
+    shifted, fourier = weyl_structure(dims)
+    values = matmul(density[np.arange(len(shifted)), shifted], fourier.astype(density.dtype)).ravel()
+    return jnp.stack([values.real, values.imag], axis=-1)
+
+
+def weyl_structure(dims: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """X^a Z^b |j> = fourier[j, b] |shifted[a, j]>, with the first qudit leading."""
+    labels = np.indices(dims).reshape(len(dims), math.prod(dims))
+    sums = (labels[:, :, None] + labels[:, None, :]) % np.reshape(dims, (-1, 1, 1))
+    fourier = np.exp(2j * np.pi * (labels.T / np.array(dims)) @ labels)
+    return np.ravel_multi_index(tuple(sums), dims), fourier

@@ -1,0 +1,173 @@
+"""The characteristic function, and photon numbers."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import checks
+from ..errors import AccuracyError, InputError
+from ..numerics import cast, congruence, matmul, matvec, symplectic_inverse, times_omega, transpose, turns
+from .blocks import Expansion, moments
+from .estimate import Estimate, deliver, resolve_tolerance
+from .state import GridState, gather_matrices, gather_vectors, over_batch, require_state
+from .sums import Window, quadratic
+
+
+class Slice(eqx.Module):
+    """chi(k @ vectors) = exp(-k form k + 2 pi i phase k) times each block's ratio."""
+
+    form: Float[Array, "n n"]
+    phase: Float[Array, " n"]
+    to_centres: tuple[Float[Array, "stack dim n"], ...]
+    expansions: tuple[Expansion, ...]
+
+    def amplitude(self, windows: tuple[Window, ...], k: list[Array]) -> tuple[Array, Array | None]:
+        """Real and imaginary parts at one k, without the phase. None stands for zero."""
+        real, imag = jnp.exp(-quadratic(self.form, k)), None
+        for expansion, to_centre, window in zip(self.expansions, self.to_centres, windows, strict=True):
+            ratios = expansion.ratios(matvec(to_centre, jnp.stack(k)), window)
+            if expansion.is_real:
+                factor = _product(ratios[:, 0])
+                real, imag = real * factor, None if imag is None else imag * factor
+            else:
+                factor = _product(jax.lax.complex(ratios[:, 0], ratios[:, 1]))
+                factor *= jax.lax.complex(real, jnp.zeros_like(real) if imag is None else imag)
+                real, imag = factor.real, factor.imag
+        return real, imag
+
+
+def _product(factors: Array) -> Array:
+    if len(factors) > 4:
+        return jnp.prod(factors)
+    return factors[0] if len(factors) == 1 else factors[0] * _product(factors[1:])
+
+
+class SliceErrors(eqx.Module):
+    """Bounds for a `Slice`, relative to its Gaussian exp(-k form k)."""
+
+    windows: tuple[Window, ...]
+    ceiling: Float[Array, ""]
+    truncation: Float[Array, ""]
+    # The magnitudes that `form` and `phase` were summed from, which set their rounding errors.
+    form_scale: Float[Array, "n n"]
+    phase_scale: Float[Array, " n"]
+
+
+def slice_along(
+    state: GridState, vectors: Float[Array, "n dim"], tolerance: Array
+) -> tuple[Slice, SliceErrors]:
+    """The characteristic function on the span of `vectors`, pulled back to the prepared blocks."""
+    channel, frequencies = state.channel, times_omega(vectors)
+    pulled = matmul(symplectic_inverse(channel.X), vectors.T)
+    form = 2 * np.pi**2 * congruence(frequencies, channel.Y)
+    phase = -matvec(frequencies, channel.d)
+    lengths = jnp.linalg.norm(jax.lax.stop_gradient(vectors), axis=1)
+    form_scale = 2 * np.pi**2 * state._cancelled / state.modes * jnp.outer(lengths, lengths)
+    phase_scale = matvec(jnp.abs(frequencies), jnp.abs(channel.d))
+    expansions = tuple(Expansion.of(blocks) for blocks in state._blocks)
+    to_centres = []
+    for blocks, expansion in zip(state._blocks, expansions, strict=True):
+        local = pulled[blocks.positions(state.modes)]
+        root = matmul(expansion.decay_root, local).reshape(-1, len(vectors))
+        form += matmul(root.T, root)
+        form_scale += matmul(jnp.abs(root.T), jnp.abs(root))
+        phase -= matvec(transpose(local), expansion.drift).sum(0)
+        phase_scale += matvec(jnp.abs(transpose(local)), jnp.abs(expansion.drift)).sum(0)
+        to_centres.append(matmul(expansion.to_centre, local))
+    count = sum(len(blocks.modes) for blocks in state._blocks)
+    windows = tuple(expansion.window(tolerance / count) for expansion in expansions)
+    both = list(zip(expansions, windows, strict=True))
+    ceilings = jnp.concatenate([expansion.ceiling(window) for expansion, window in both])
+    omitted = jnp.concatenate([window.omitted / expansion.norm for expansion, window in both])
+    ceiling = jnp.where(jnp.all(ceilings > 0), jnp.prod(ceilings), jnp.inf)
+    errors = SliceErrors(windows, ceiling, ceiling * jnp.sum(omitted / ceilings), form_scale, phase_scale)
+    return Slice(form, phase, tuple(to_centres), expansions), jax.lax.stop_gradient(errors)
+
+
+def phase_space_points(points: ArrayLike, size: int, dtype: np.dtype) -> Array:
+    array = checks.finite_array("points", points)
+    if array.shape[-1:] != (size,):
+        raise InputError(
+            f"points must have shape [..., {size}], in qqpp order; got shape {array.shape}."
+        )
+    return cast(array, dtype)
+
+
+def finite_or_infinite(bound: Array, value: Array) -> Array:
+    """The bound, made infinite wherever it or the value is not a number."""
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(value) & (bound >= 0), bound, jnp.inf))
+
+
+def _characteristic(state: GridState, points: Array, tolerance: Array) -> Estimate:
+    def at(point: Array) -> Estimate:
+        line, errors = slice_along(state, point[None], tolerance / 16)
+        real, imag = line.amplitude(errors.windows, [jnp.ones((), point.dtype)])
+        value = jax.lax.complex(real, 0 * real if imag is None else imag) * turns(line.phase[0])
+        scale = 4 + errors.form_scale[0, 0] + 2 * np.pi * errors.phase_scale[0]
+        scale += 2 * sum(jnp.abs(to_centre).sum() for to_centre in line.to_centres)
+        rounding = jnp.finfo(point.dtype).eps * errors.ceiling * scale
+        bound = jnp.exp(-line.form[0, 0]) * (errors.truncation + rounding)
+        return Estimate(value, finite_or_infinite(bound, value), jnp.zeros_like(real))
+
+    flat = jax.vmap(at)(points.reshape(-1, points.shape[-1]))
+    return jax.tree.map(lambda part: part.reshape(points.shape[:-1]), flat)
+
+
+batched = jax.jit(over_batch, static_argnums=0)
+
+
+def characteristic(
+    state: GridState,
+    points: Float[ArrayLike, "*shape dim"],
+    *,
+    tolerance: float | None = None,
+    with_error: bool = False,
+) -> Any:
+    """chi(v) = Tr[T(v) rho] at each point, to an absolute `tolerance`.
+
+    The default tolerance is 1e-12 in float64 and 1e-6 in float32. With `with_error`, the result is
+    an `Estimate`.
+
+    >>> state = gk.grid_state(gk.square(), epsilon=0.1)
+    >>> round(float(gk.characteristic(state, [0.0, 0.5**0.5]).real), 4)
+    0.9245
+    """
+    dtype = require_state(state)
+    allowed = resolve_tolerance(tolerance, dtype)
+    estimate = batched(_characteristic, state, phase_space_points(points, 2 * state.modes, dtype), allowed)
+    return deliver(estimate, allowed, with_error, "The characteristic function")
+
+
+def state_moments(state: GridState) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
+    """The mean and the covariance of the quadratures."""
+    means, covariances = zip(*(moments(blocks) for blocks in state._blocks), strict=True)
+    channel = state.channel
+    return (
+        matvec(channel.X, gather_vectors(state, list(means))) + channel.d,
+        congruence(channel.X, gather_matrices(state, list(covariances))) + channel.Y,
+    )
+
+
+def _mean_photons(state: GridState) -> Float[Array, " modes"]:
+    mean, covariance = state_moments(state)
+    return np.pi * (jnp.diag(covariance) + mean**2).reshape(2, -1).sum(0) - 0.5
+
+
+def mean_photons(state: GridState) -> Float[Array, "*batch modes"]:
+    """The mean photon number of each mode, to the precision of the float type.
+
+    >>> round(float(gk.mean_photons(gk.grid_state(gk.square(), epsilon=0.1))[0]), 3)
+    4.487
+    """
+    dtype = require_state(state)
+    photons = batched(_mean_photons, state)
+    if not checks.is_traced(photons) and not jnp.isfinite(photons).all():
+        raise AccuracyError(
+            f"The photon number is out of reach: it overflows {dtype}, or the sum is too long. "
+            "Enable jax_enable_x64, or use a less distorted state."
+        )
+    return photons

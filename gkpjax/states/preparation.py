@@ -1,0 +1,171 @@
+"""Preparing a logical state under an envelope."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .. import checks
+from ..errors import InputError
+from ..gaussian.operation import Gaussian, require_single
+from ..lattice.automorphisms import phase_space_indices
+from ..lattice.code import Code, require_code
+from ..lattice.lattice import Lattice, connected_groups
+from ..numerics import AnyArray, cast, complex_dtype, float_dtype, namespace
+from .blocks import Blocks, pauli_table
+from .state import GridState, fresh_state
+
+_MAX_BLOCK_DIMENSION = 256
+_MAX_BLOCK_MODES = 8
+
+Group = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+def grid_state(
+    code: Code,
+    amplitudes: ArrayLike | None = None,
+    epsilon: ArrayLike = 0.1,
+    *,
+    envelope: Gaussian | None = None,
+) -> GridState:
+    """The state E |psi>, normalised, with E = T(mu) U_M exp(-epsilon n) U_M^dag T(mu)^dag.
+
+    `amplitudes` is a logical vector or density matrix, and is all-zero by default. `epsilon` may
+    have one entry per mode. `envelope` is `Gaussian(M, mu)`; it leaves the ideal grid in place.
+
+    >>> plus = gk.grid_state(gk.square(), [1, 1], epsilon=0.1)
+    >>> round(float(gk.survival(plus)), 3)
+    0.5
+    """
+    lattice = require_code(code)
+    widths = checks.per_mode("epsilon", checks.positive_epsilon(epsilon), code.modes)
+    if envelope is not None:
+        require_single("envelope", envelope, code.modes)
+    logical = None if amplitudes is None else _logical_state(amplitudes, code.dimension)
+    dtype = float_dtype(code, logical, widths, envelope)
+    groups = _independent_groups(code, envelope)
+    factors = _factors(logical, lattice.dims, groups)
+    if factors is None:
+        groups, factors = [(tuple(range(code.modes)),) * 2], [logical]
+    blocks = [
+        _block(code, group, factor, widths, envelope, dtype)
+        for group, factor in zip(groups, factors, strict=True)
+    ]
+    return fresh_state(code, blocks, dtype)
+
+
+def _logical_state(amplitudes: Any, dimension: int) -> AnyArray:
+    """A unit vector or a unit-trace density matrix."""
+    state = checks.finite_array("amplitudes", amplitudes, allow_complex=True)
+    if state.shape not in ((dimension,), (dimension, dimension)):
+        raise InputError(
+            f"The code has dimension {dimension}, so amplitudes must be a vector of that length or "
+            f"a density matrix of that size; got shape {state.shape}."
+        )
+    xp = namespace(state)
+    if not checks.is_traced(state):
+        largest = np.abs(np.asarray(state)).max()
+        if largest == 0:
+            raise InputError("amplitudes are all zero. Give a state, such as [1, 0].")
+        state = state / largest
+        if state.ndim == 2:
+            matrix = np.asarray(state)
+            if np.abs(matrix - matrix.conj().T).max() > 1e-6 or np.linalg.eigvalsh(matrix)[0] < -1e-6:
+                raise InputError("A density matrix must be Hermitian and positive semidefinite.")
+    if state.ndim == 1:
+        return state / xp.sqrt((state * state.conj()).real.sum())
+    return state / xp.trace(state).real
+
+
+def _independent_groups(code: Code, envelope: Gaussian | None) -> list[Group]:
+    """The (pairs, modes) that neither the lattice nor the envelope couples to the rest."""
+    n, components = code.modes, code._lattice.components
+    coupled = np.zeros((n, n), dtype=bool)
+    for component in components:
+        coupled[np.ix_(component.modes, component.modes)] = True
+    for matrix in (code._deformation, None if envelope is None else envelope.symplectic):
+        if checks.is_traced(matrix):
+            coupled[:] = True
+        elif matrix is not None:
+            coupled |= (np.asarray(matrix) != 0).reshape(2, n, 2, n).any((0, 2))
+    return [
+        (tuple(sorted(p for c in components if c.modes[0] in modes for p in c.pairs)), modes)
+        for modes in connected_groups(coupled)
+    ]
+
+
+def _factors(logical: AnyArray, dims: tuple[int, ...], groups: list[Group]) -> list | None:
+    """The logical state of each group; None unless the state is known to be their product."""
+    if logical is None or len(groups) == 1:
+        return [logical] * len(groups)
+    if checks.is_traced(logical):
+        return None
+    state = np.asarray(logical)
+    holding = [pair for pair, d in enumerate(dims) if d > 1]
+    order = [holding.index(pair) for pairs, _ in groups for pair in pairs if dims[pair] > 1]
+    sizes = [math.prod(dims[pair] for pair in pairs) for pairs, _ in groups]
+    axes = [side * len(order) + axis for side in range(state.ndim) for axis in order]
+    rest = state.reshape([dims[pair] for pair in holding] * state.ndim).transpose(axes)
+    rest, factors = rest.reshape(state.shape), []
+    for size in sizes:
+        if state.ndim == 1:
+            split = rest.reshape(size, -1)
+            first = split[:, np.linalg.norm(split, axis=0).argmax()]
+            first = first / np.linalg.norm(first)
+            remainder = first.conj() @ split
+        else:
+            split = rest.reshape(size, len(rest) // size, size, -1)
+            first, remainder = np.trace(split, axis1=1, axis2=3), np.trace(split, axis1=0, axis2=2)
+        if np.abs(np.kron(first, remainder) - rest).max() > 8 * np.finfo(state.dtype).eps:
+            return None
+        rest = remainder
+        factors.append(first)
+    return factors
+
+
+def _basis_label(logical: AnyArray) -> int | None:
+    """The index of the logical basis state that this is known to be, if any."""
+    if logical is None:
+        return 0
+    if checks.is_traced(logical):
+        return None
+    occupied = np.argwhere(np.asarray(logical))
+    return int(occupied[0, 0]) if len(occupied) == 1 else None
+
+
+def _block(
+    code: Code,
+    group: Group,
+    logical: AnyArray,
+    epsilon: AnyArray,
+    envelope: Gaussian | None,
+    dtype: np.dtype,
+) -> Blocks:
+    pairs, modes = group
+    lattice = code._lattice.restrict(pairs, modes)
+    rows, columns = (phase_space_indices(part, code.modes) for part in group)
+    basis, label, paulis = code.canonical_generators[np.ix_(rows, columns)], _basis_label(logical), None
+    too_large = label is None and math.prod(lattice.dims) > _MAX_BLOCK_DIMENSION
+    if too_large or len(modes) > _MAX_BLOCK_MODES:
+        raise InputError(
+            f"A state may be prepared entangled over at most {_MAX_BLOCK_MODES} modes and "
+            f"{_MAX_BLOCK_DIMENSION} logical levels; this one needs {len(modes)} and "
+            f"{math.prod(lattice.dims)}. Join smaller states with tensor, and entangle them by gates."
+        )
+    if label is None:
+        xp = namespace(logical)
+        density = logical if logical.ndim == 2 else xp.outer(logical, logical.conj())
+        paulis = cast(pauli_table(density.astype(complex_dtype(dtype)), lattice.dims), dtype)[None]
+    else:
+        digits = np.array(np.unravel_index(label, lattice.dims))
+        divide = np.concatenate([np.ones(len(pairs)), lattice.dims])
+        gauge = (lattice.gauge - np.concatenate([0 * digits, digits])) / divide % 1
+        lattice = Lattice(lattice.basis / divide[:, None], [1] * len(pairs), gauge)
+        basis = basis / divide[:, None].astype(basis.dtype)
+    shape, centre = np.eye(len(columns)), None
+    if envelope is not None:
+        shape = envelope.symplectic[np.ix_(columns, columns)]
+        if checks.is_traced(envelope.shift) or np.asarray(envelope.shift)[columns].any():
+            centre = envelope.shift[columns][None]
+    return Blocks(lattice, (modes,), basis[None], epsilon[np.array(modes)][None], shape[None], centre, paulis)

@@ -1,0 +1,180 @@
+"""Gaussian lattice sums whose cutoffs follow a tolerance at run time.
+
+A cutoff is the trip count of a loop, not the shape of an array. So a traced epsilon is right to
+the tolerance, and a new epsilon compiles nothing. Derivatives are sums over the same terms.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from ..numerics import matvec
+
+Term = Callable[[Any, Any, Int[Array, ""]], Float[Array, " outputs"]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def dynamic_sum(term: Term, params: Any, plan: Any, count: Int[Array, ""]) -> Array:
+    """The sum of `term(params, plan, i)` for i below `count`, differentiable in the real `params`.
+
+    JAX cannot reverse a loop of traced length. Summing each term's Jacobian along with its value
+    gives derivatives of any order, in constant memory.
+    """
+    start = jnp.zeros((), jnp.int32)
+    shape = jax.eval_shape(term, params, plan, start)
+    return jax.lax.fori_loop(
+        start, count, lambda i, total: total + term(params, plan, i), jnp.zeros_like(shape)
+    )
+
+
+def _dynamic_sum_jvp(term: Term, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    params, plan, count = primals
+    changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    if not moving:
+        value = dynamic_sum(term, params, plan, count)
+        return value, jnp.zeros_like(value)
+
+    def with_jacobian(params: Any, plan: Any, index: Array) -> Array:
+        leaves, structure = jax.tree.flatten(params)
+
+        def value_twice(chosen: dict[int, Array]) -> tuple[Array, Array]:
+            merged = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
+            value = term(jax.tree.unflatten(structure, merged), plan, index)
+            return value, value
+
+        jacobian, value = jax.jacrev(value_twice, has_aux=True)({i: leaves[i] for i in moving})
+        columns = [value, *(jacobian[i] for i in moving)]
+        return jnp.hstack([column.reshape(len(value), -1) for column in columns]).ravel()
+
+    direction = jnp.concatenate([changes[i].ravel() for i in moving])
+    summed = dynamic_sum(with_jacobian, params, plan, count).reshape(-1, 1 + len(direction))
+    return summed[:, 0], jnp.sum(summed[:, 1:] * direction[None, :], axis=1)
+
+
+dynamic_sum.defjvp(_dynamic_sum_jvp, symbolic_zeros=True)
+
+
+def theta_ceiling(pivots: Array) -> Array:
+    """An upper bound on the sum over integers k of exp(-(pivot (k - c))^2), for any c."""
+    square = pivots**2
+    return 1 + jnp.minimum(np.pi**0.5 / pivots, 2 * jnp.exp(-square) / -jnp.expm1(-3 * square))
+
+
+class Triangle(eqx.Module):
+    """A positive form as sum_i (pivot_i (x_i + sum_{j<i} lean_ij x_j))^2."""
+
+    pivots: Float[Array, "*batch n"]
+    lean: Float[Array, "*batch n n"]
+
+    @staticmethod
+    def of(form: Float[Array, "*batch n n"]) -> "Triangle":
+        form = jax.lax.stop_gradient(form)
+        if form.shape[-1] == 1:
+            return Triangle(jnp.sqrt(form[..., 0]), jnp.zeros_like(form))
+        lower = jnp.flip(jnp.linalg.cholesky(jnp.flip(form, (-2, -1))), (-2, -1)).swapaxes(-1, -2)
+        pivots = jnp.diagonal(lower, axis1=-2, axis2=-1)
+        return Triangle(pivots, jnp.tril(lower / pivots[..., None], -1))
+
+    def omitted(self, radius: Array) -> Array:
+        """A bound on the Gaussian's sum outside windows of half-width radius / pivot."""
+        thetas = theta_ceiling(self.pivots)
+        tails = 2 * jnp.exp(-(radius**2))[..., None] / -jnp.expm1(-2 * radius[..., None] * self.pivots)
+        return jnp.prod(thetas, axis=-1) * jnp.sum(tails / thetas, axis=-1)
+
+    def radius(self, tolerance: Array) -> Array:
+        """A radius for which `omitted` is below `tolerance`."""
+        least = jnp.full(self.pivots.shape[:-1], 2, self.pivots.dtype)
+        return jnp.sqrt(4 + jnp.maximum(jnp.log(self.omitted(least) / tolerance), 0))
+
+    def deviations(self) -> Float[Array, " n"]:
+        """The square roots of the diagonal of the inverse form."""
+        n = len(self.pivots)
+        unit = self.lean + jnp.eye(n, dtype=self.lean.dtype)
+        if n > 1:
+            unit = jax.scipy.linalg.solve_triangular(unit, jnp.eye(n, dtype=unit.dtype), lower=True)
+        return jnp.linalg.norm(unit / self.pivots[None, :], axis=1)
+
+
+def term_count(widths: Float[Array, " n"], limit: float) -> tuple[Array, Array, Array]:
+    """Integer widths, their product, and whether it is within `limit`. If not, nothing is summed."""
+    affordable = jnp.prod(widths) <= limit
+    whole = jnp.where(affordable, widths, 1).astype(jnp.int32)
+    return whole, jnp.where(affordable, jnp.prod(whole, dtype=jnp.int32), 0), affordable
+
+
+def digits(index: Int[Array, "*batch"], widths: Int[Array, " n"]) -> list[Array]:
+    """`index` in the mixed radix `widths`, the first digit leading."""
+    found = []
+    for axis in range(len(widths) - 1, 0, -1):
+        rest = jax.lax.div(index, widths[axis])
+        found.append(index - rest * widths[axis])
+        index = rest
+    return [index, *found[::-1]]
+
+
+class Window(eqx.Module):
+    """The integer points that matter under a Gaussian, for a stack of equally shaped forms.
+
+    Each axis is centred given the axes before it, so a skewed form needs no more points than a
+    round one.
+    """
+
+    triangle: Triangle
+    widths: Int[Array, " n"]
+    count: Int[Array, ""]
+    omitted: Float[Array, " stack"]
+
+    @staticmethod
+    def around(forms: Float[Array, "stack n n"], tolerance: Array, limit: float) -> "Window":
+        triangle = Triangle.of(forms)
+        radius = triangle.radius(jax.lax.stop_gradient(tolerance))
+        needed = jnp.ceil(2 * radius[:, None] / triangle.pivots).max(0)
+        widths, count, affordable = term_count(needed, limit)
+        return Window(triangle, widths, count, jnp.where(affordable, triangle.omitted(radius), jnp.inf))
+
+
+Coefficient = Callable[[Any, list[Array]], Array]
+
+
+def gaussian_sum(
+    coefficient: Coefficient,
+    params: Any,
+    form: Float[Array, "n n"],
+    centre: Float[Array, " n"],
+    lean: Float[Array, "n n"],
+    window: Window,
+) -> Float[Array, " outputs"]:
+    """The sum over a window of coefficient(params, a) exp(-(a - centre) form (a - centre))."""
+
+    def term(moving: tuple, plan: tuple, index: Array) -> Array:
+        (params, form, centre), (lean, anchor, widths) = moving, plan
+        point: list[Array] = []
+        for axis, slot in enumerate(digits(index, widths)):
+            middle = anchor[axis] - sum(lean[axis, j] * (a - anchor[j]) for j, a in enumerate(point))
+            width = widths[axis].astype(middle.dtype)
+            point.append(jnp.ceil(middle - width / 2) + slot.astype(middle.dtype))
+        offsets = [a - centre[axis] for axis, a in enumerate(point)]
+        return coefficient(params, point) * jnp.exp(-quadratic(form, offsets))
+
+    plan = lean, jax.lax.stop_gradient(centre), window.widths
+    return dynamic_sum(term, (params, form, centre), plan, window.count)
+
+
+def quadratic(form: Float[Array, "n n"], coordinates: list[Array]) -> Array:
+    """x^T form x, from the coordinates of x as separate arrays, which fuse into one loop."""
+    if len(coordinates) > 8:
+        stacked = jnp.stack(coordinates, axis=-1)
+        return jnp.sum(stacked * matvec(form, stacked), axis=-1)
+    total = jnp.zeros_like(coordinates[0])
+    for i, x in enumerate(coordinates):
+        row = form[i, i] * x + sum((form[i, j] + form[j, i]) * coordinates[j] for j in range(i))
+        total = total + x * row
+    return total

@@ -1,0 +1,174 @@
+"""Weighted sums of the characteristic function over a lattice: the form of every readout."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .characteristic import Slice, SliceErrors, slice_along
+from .state import GridState
+from .sums import Triangle, digits, dynamic_sum, quadratic, term_count
+
+_MAX_TERMS = 2e8
+_MAX_WORK = 2e10
+_SAMPLING_SLOTS = 128
+SAMPLE_BATCHES = 16
+
+
+class Weights(eqx.Module):
+    """The weights w(k) of a sum over chi(k @ vectors). The terms at k and -k must be conjugate."""
+
+    def phase(self, k: list[Array]) -> Array | float:
+        """The phase of w(k), in turns."""
+        return 0.0
+
+    @abc.abstractmethod
+    def reduce(self, k: list[Array], real: Array, imag: Array) -> Float[Array, " outputs"]:
+        """Sum a chunk of phased values of chi, with the real part of the weights."""
+
+    def magnitude(self, axis: Any, k: Array) -> Array:
+        """A factor of a bound on |w(k)|, for one axis. It is greatest at zero."""
+        return jnp.ones_like(k)
+
+    def odd_axes(self, count: int) -> np.ndarray:
+        """The axes along which w vanishes at even k other than zero."""
+        return np.zeros(count, dtype=bool)
+
+    def reach(self) -> np.ndarray | None:
+        """The largest |k| on each axis, if w has finite support."""
+        return None
+
+
+class Sums(eqx.Module):
+    """The outputs of `Weights.reduce`, for each batch of samples, and a bound on their error."""
+
+    values: Float[Array, "batches outputs"]
+    bound: Float[Array, ""]
+
+
+def weighted_sum(
+    state: GridState,
+    vectors: Float[Array, "n dim"],
+    weights: Weights,
+    tolerance: Array,
+    *,
+    samples: int | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Sums:
+    """The sum over integer k of w(k) chi(k @ vectors): in full, or by importance sampling."""
+    n = len(vectors)
+    line, errors = slice_along(state, vectors, tolerance / 2 ** (3 + min(n, 8)))
+    triangle = Triangle.of(line.form)
+    peak = jnp.prod(jax.vmap(weights.magnitude)(jnp.arange(n), jnp.zeros_like(line.phase)))
+    radius = triangle.radius(tolerance / (2 * errors.ceiling * peak))
+    widths = _widths(weights, triangle, radius)
+    if samples is None:
+        work = sum(w.count.astype(widths.dtype) * len(w.omitted) for w in errors.windows)
+        limit = jnp.minimum(_MAX_TERMS, _MAX_WORK / jnp.maximum(work, 1))
+        totals, affordable = _enumerated(line, errors, weights, triangle, widths, limit)
+    else:
+        batch = -(-samples // SAMPLE_BATCHES)
+        keys = jax.random.split(jax.random.key(0) if key is None else key, (SAMPLE_BATCHES, batch))
+        totals = jax.lax.map(lambda some: _sampled(line, errors, weights, triangle, some), keys)
+        affordable = jnp.all(widths <= _SAMPLING_SLOTS)
+    mass = jax.lax.stop_gradient(totals[:, -1].mean())
+    omitted = 0 if weights.reach() is not None else errors.ceiling * peak * triangle.omitted(radius)
+    bound = omitted + (mass + peak) * errors.truncation + _rounding(errors, triangle, mass, peak)
+    sound = affordable & jnp.isfinite(totals).all() & (bound >= 0)
+    return Sums(totals[:, :-1], jax.lax.stop_gradient(jnp.where(sound, bound, jnp.inf)))
+
+
+def _rounding(errors: SliceErrors, triangle: Triangle, mass: Array, peak: Array) -> Array:
+    """The effect of rounding in the form and the phase, at a typical k."""
+    typical, unit = triangle.deviations(), jnp.finfo(mass.dtype).eps
+    blur = unit * jnp.sum(errors.form_scale * jnp.outer(typical, typical))
+    slip = unit * 2 * np.pi * jnp.sum(errors.phase_scale * jnp.maximum(typical, 1))
+    total = errors.ceiling * (4 * unit * (mass + peak) + mass * (blur + jnp.minimum(slip, 2)))
+    return jnp.where(blur < 0.1, total, jnp.inf)
+
+
+def _widths(weights: Weights, triangle: Triangle, radius: Array) -> Float[Array, " n"]:
+    """How many values each axis takes."""
+    reach = weights.reach()
+    if reach is not None:
+        return jnp.asarray(2 * reach + 1, radius.dtype)
+    half = radius / triangle.pivots
+    return jnp.where(weights.odd_axes(len(half)), 1 + jnp.ceil(half), jnp.ceil(2 * half))
+
+
+def _value(slot: Array, middle: Array, width: Array, odd: Any) -> Array:
+    """The integer in `slot` of a window about `middle`. On an odd axis, slot 0 holds zero."""
+    nearest_odd = 2 * (jnp.ceil((middle - width) / 2) + slot - 1) + 1
+    return jnp.where(odd, jnp.where(slot == 0, 0, nearest_odd), jnp.ceil(middle - width / 2) + slot)
+
+
+def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor: Array) -> Array:
+    """The reduced outputs, then the summed magnitudes of the terms away from the origin."""
+    real, imag = jax.vmap(lambda *point: line.amplitude(windows, list(point)))(*k)
+    phase = line.phase - jnp.round(line.phase)
+    total = weights.phase(k) + sum(phase[axis] * values for axis, values in enumerate(k))
+    angle = 2 * np.pi * (total - jnp.round(total))
+    cos, sin = factor * jnp.cos(angle), factor * jnp.sin(angle)
+    parts = real * cos, real * sin
+    if imag is not None:
+        parts = parts[0] - imag * sin, parts[1] + imag * cos
+    size = factor * jnp.exp(-quadratic(line.form, k)) * (sum(map(jnp.abs, k)) > 0)
+    for axis, values in enumerate(k):
+        size = size * weights.magnitude(axis, values)
+    return jnp.append(weights.reduce(k, *parts), jax.lax.stop_gradient(size.sum()))
+
+
+def _enumerated(
+    line: Slice, errors: SliceErrors, weights: Weights, triangle: Triangle, widths: Array, limit: Array
+) -> tuple[Array, Array]:
+    n = len(widths)
+    odd, bounded = weights.odd_axes(n), weights.reach() is not None
+    chunk = (16, 64, 256)[min(n, 3) - 1]
+    # The first axis needs only k >= 0, since the terms at k and -k are conjugate.
+    whole, count, affordable = term_count(widths.at[0].set(jnp.floor(widths[0] / 2) + 1), limit)
+
+    def term(params: tuple, plan: tuple, index: Array) -> Array:
+        windows, lean, whole, count = plan
+        flat = index * chunk + jnp.arange(chunk, dtype=jnp.int32)
+        slots = [slot.astype(lean.dtype) for slot in digits(flat, whole)]
+        k = [jnp.maximum(2 * slots[0] - 1, 0) if odd[0] else slots[0]]
+        for axis in range(1, n):
+            middle = 0 if bounded else -sum(lean[axis, j] * k[j] for j in range(axis))
+            k.append(_value(slots[axis], middle, whole[axis].astype(lean.dtype), odd[axis]))
+        factor = jnp.where(flat < count, jnp.where(k[0] > 0, 2, 1), 0).astype(lean.dtype)
+        return _terms(params[0], windows, params[1], k, factor)
+
+    plan = errors.windows, triangle.lean, whole, count
+    return dynamic_sum(term, (line, weights), plan, (count + chunk - 1) // chunk)[None], affordable
+
+
+def _sampled(
+    line: Slice, errors: SliceErrors, weights: Weights, triangle: Triangle, keys: PRNGKeyArray
+) -> Array:
+    """Draw each axis in turn, in proportion to the weight and the Gaussian given those before."""
+    n, dtype = len(triangle.pivots), triangle.pivots.dtype
+    odd, slots = jnp.asarray(weights.odd_axes(n)), jnp.arange(_SAMPLING_SLOTS, dtype=dtype)
+    held = jax.lax.stop_gradient(weights)
+
+    def choose(drawn: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        (k, factor), (axis, uniform) = drawn, inputs
+        middle = -jnp.sum(triangle.lean[axis] * k)
+        centre = middle if weights.reach() is None else 0 * middle
+        options = _value(slots, centre, jnp.asarray(_SAMPLING_SLOTS, dtype), odd[axis])
+        exponent = jnp.log(held.magnitude(axis, options)) - (triangle.pivots[axis] * (options - middle)) ** 2
+        chance = jax.nn.softmax(exponent)
+        running = jnp.cumsum(chance)
+        pick = jnp.sum(running <= uniform * running[-1] * (1 - 1e-6))
+        return (k.at[axis].set(options[pick]), factor / chance[pick]), None
+
+    def draw(key: PRNGKeyArray) -> tuple[Array, Array]:
+        uniforms = jax.random.uniform(key, (n,), jnp.float32).astype(dtype)
+        start = jnp.zeros(n, dtype), jnp.ones((), dtype)
+        return jax.lax.scan(choose, start, (jnp.arange(n), uniforms))[0]
+
+    k, factor = jax.vmap(draw)(keys)
+    return _terms(line, errors.windows, weights, list(k.T), factor / len(keys))

@@ -1,0 +1,174 @@
+"""The Wigner function.
+
+An ideal state's Wigner function is a comb on half the dual lattice. The envelope weights each tooth
+by a Gaussian, pulls it inwards and gives it a width that all teeth share.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import checks
+from ..errors import InputError
+from ..lattice.action import modulo
+from ..lattice.automorphisms import phase_space_indices
+from ..numerics import cast, congruence, matmul, matvec, symplectic_inverse, times_omega, transpose
+from .blocks import Blocks, Expansion
+from .characteristic import batched, finite_or_infinite, phase_space_points
+from .estimate import Estimate, deliver, resolve_tolerance
+from .state import GridState, gather_matrices, gather_vectors, require_state
+from .sums import Triangle, Window, gaussian_sum, theta_ceiling
+
+_MAX_TERMS = 2e7
+_MAX_TABLE = 2**20
+
+
+class Comb(eqx.Module):
+    """Peak n, an integer vector, has the weight teeth(n) exp(-(n - middle) prior (n - middle))
+    and the mean `origin + spacing @ (n - middle)`."""
+
+    prior: Float[Array, "dim dim"]
+    middle: Float[Array, " dim"]
+    origin: Float[Array, " dim"]
+    spacing: Float[Array, "dim dim"]
+    covariance: Float[Array, "dim dim"]
+    tables: tuple[Float[Array, "stack table"], ...]
+
+    @staticmethod
+    def of(state: GridState) -> "Comb":
+        prior, middle, origin, spacing, covariance, tables = map(
+            list, zip(*map(_block_comb, state._blocks), strict=True)
+        )
+        channel = state.channel
+        return Comb(
+            gather_matrices(state, prior),
+            gather_vectors(state, middle),
+            matvec(channel.X, gather_vectors(state, origin)) + channel.d,
+            matmul(channel.X, gather_matrices(state, spacing)),
+            congruence(channel.X, gather_matrices(state, covariance)) + channel.Y,
+            tuple(tables),
+        )
+
+    def tallest(self) -> Array:
+        return jnp.concatenate([jnp.abs(table).max(1) for table in self.tables]).prod()
+
+
+def tooth_steps(basis: Any, d: np.ndarray) -> Any:
+    """Columns are the steps between neighbouring teeth of the ideal comb."""
+    return -times_omega(transpose(basis / (2 * d[:, None]).astype(basis.dtype)))
+
+
+def _block_comb(blocks: Blocks) -> tuple[Array, ...]:
+    lattice, widths = blocks.lattice, blocks.widths()
+    steps = matmul(symplectic_inverse(blocks.shape), tooth_steps(blocks.basis, lattice.d))
+    middle = -2 * times_omega(matvec(blocks.to_dual_coordinates(), blocks.mean()))
+    # Poisson summation turns the sum of the peaks' weights into F(0).
+    norm = Expansion.of(blocks).norm / jnp.prod(2 * jnp.tanh(blocks.epsilon), axis=1)
+    return (
+        2 * np.pi * matmul(transpose(steps) * jnp.tanh(widths), steps),
+        middle - 2 * lattice.gauge.astype(middle.dtype),
+        blocks.mean(),
+        matmul(blocks.shape / jnp.cosh(widths), steps),
+        matmul(blocks.shape * jnp.tanh(widths), transpose(blocks.shape)) / (4 * np.pi),
+        _tooth_table(blocks) / norm[:, None],
+    )
+
+
+def _tooth_table(blocks: Blocks) -> Float[Array, "stack table"]:
+    """The ideal comb's weights over one period: the Fourier transform of the Pauli table."""
+    d, n = blocks.lattice.d, blocks.lattice.modes
+    if np.prod(2.0 * d) > _MAX_TABLE:
+        raise InputError(
+            f"The Wigner function of a block prepared entangled over {n} modes needs too large a "
+            "table. Use characteristic or marginal instead."
+        )
+    a = np.indices(2 * d).reshape(2 * n, -1)
+    values = np.exp(1j * np.pi * (a[:n] * a[n:] / d[:n, None]).sum(0)) / np.prod(4 * d[:n])
+    table = jnp.tile(cast(values, blocks.basis.dtype), (len(blocks.modes), 1))
+    if blocks.paulis is not None:
+        entries = blocks.paulis[:, np.ravel_multi_index(tuple(a % d[:, None]), d)]
+        table = table * jax.lax.complex(entries[..., 0], entries[..., 1])
+    for period in 2 * d:
+        table = jnp.fft.ifft(table.reshape(len(table), period, -1).swapaxes(1, 2), norm="forward")
+    return table.real.reshape(len(table), -1)
+
+
+def teeth(state: GridState, tables: tuple[Array, ...], n: list[Array]) -> Array:
+    """The weight of tooth `n`. `state` supplies only its static layout."""
+    weight = jnp.ones_like(n[0])
+    for blocks, table in zip(state._blocks, tables, strict=True):
+        for row, axes in enumerate(blocks.positions(state.modes)):
+            index = jnp.zeros_like(n[0])
+            for axis, period in zip(axes, (2 * blocks.lattice.d).tolist(), strict=True):
+                index = index * period + modulo(n[axis], period)
+            weight = weight * table[row][index.astype(jnp.int32)]
+    return weight
+
+
+def _wigner(state: GridState, points: Array, kept: Array, tolerance: Array) -> Estimate:
+    comb = Comb.of(state)
+    spacing, covariance = comb.spacing[kept], comb.covariance[kept][:, kept]
+    gain = jnp.linalg.solve(covariance, spacing).T / 2
+    form = comb.prior + matmul(gain, spacing)
+    to_centre = jnp.linalg.solve(form, gain)
+    overall = covariance + matmul(spacing, jnp.linalg.solve(comb.prior, spacing.T)) / 2
+    precision = jnp.linalg.inv(overall)
+    height = jnp.exp(-jnp.linalg.slogdet(2 * np.pi * covariance)[1] / 2)
+    scale = height * comb.tallest()
+    window = Window.around(form[None], tolerance / (2 * scale), _MAX_TERMS)
+    mass = jnp.prod(theta_ceiling(window.triangle.pivots))
+    unit = jnp.finfo(form.dtype).eps
+    skew = jnp.sum(jnp.diag(form) * Triangle.of(form).deviations() ** 2)
+    skew += jnp.sum(jnp.diag(covariance) * jnp.diag(jnp.linalg.inv(covariance)))
+
+    def at(point: Array) -> Estimate:
+        offset = point - comb.origin[kept]
+        centre = comb.middle + matvec(to_centre, offset)
+        fade = jnp.exp(-jnp.sum(offset * matvec(precision, offset)) / 2)
+        total = gaussian_sum(
+            lambda tables, n: teeth(state, tables, n)[None],
+            comb.tables,
+            form,
+            centre,
+            window.triangle.lean[0],
+            window,
+        )
+        value = height * fade * total[0]
+        rounding = unit * mass * (skew + jnp.abs(centre).max())
+        bound = scale * fade * (window.omitted[0] + rounding)
+        return Estimate(value, finite_or_infinite(bound, value), jnp.zeros_like(value))
+
+    flat = jax.vmap(at)(points.reshape(-1, points.shape[-1]))
+    return jax.tree.map(lambda part: part.reshape(points.shape[:-1]), flat)
+
+
+def wigner(
+    state: GridState,
+    points: Float[ArrayLike, "*shape dim"],
+    *,
+    modes: Sequence[int] | None = None,
+    tolerance: float | None = None,
+    with_error: bool = False,
+) -> Any:
+    """The Wigner function, which integrates to 1, at each point.
+
+    With `modes`, it is that of those modes alone, and points are qqpp on them.
+
+    >>> round(float(gk.wigner(gk.grid_state(gk.square(), epsilon=0.1), [0.0, 0.0])), 3)
+    2.0
+    """
+    dtype = require_state(state)
+    chosen = range(state.modes) if modes is None else checks.distinct_indices("modes", modes, state.modes)
+    if state.modes > 8:
+        raise InputError(
+            f"The Wigner function is limited to states of 8 modes; got {state.modes}. "
+            "characteristic, marginal and gkpjax.plot.wigner work at any size."
+        )
+    kept, allowed = phase_space_indices(chosen, state.modes), resolve_tolerance(tolerance, dtype)
+    estimate = batched(_wigner, state, phase_space_points(points, len(kept), dtype), kept, allowed)
+    return deliver(estimate, allowed, with_error, "The Wigner function")
