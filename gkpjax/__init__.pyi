@@ -1,3 +1,4 @@
+from . import plot as plot
 from .circuits.circuit import Circuit as Circuit
 from .circuits.reading import read_circuit as read_circuit
 from .clifford.gates import logical_gate as logical_gate
@@ -37,6 +38,7 @@ from .gaussian.envelope import williamson as williamson
 from .gaussian.operation import Gaussian as Gaussian
 from .lattice.code import Code as Code
 from .lattice.code import direct_sum as direct_sum
+from .lattice.files import load_code as load_code
 from .lattice.named import d4 as d4
 from .lattice.named import e8 as e8
 from .lattice.named import hexagonal as hexagonal

@@ -18,7 +18,11 @@ _MAX_LISTED = 20_000
 
 def _named(lattice: Lattice, one_qudit: str, two_qudit: tuple[str, ...]) -> list[Arrays]:
     dims = lattice.logical_dims
-    found = [embedded(lattice, named_action(name, d), [q]) for q, d in enumerate(dims) for name in one_qudit]
+    found = [
+        embedded(lattice, named_action(name, d), [q])
+        for q, d in enumerate(dims)
+        for name in one_qudit
+    ]
     for a, b in itertools.permutations(range(len(dims)), 2):
         if dims[a] == dims[b]:
             found += [embedded(lattice, named_action(name, dims[a]), [a, b]) for name in two_qudit]
@@ -49,7 +53,10 @@ def two_qudit_group(lattice: Lattice) -> LatticeGate:
     found = frontier = np.diag(1 % lattice.d)[None], np.zeros((1, 2 * lattice.modes))
     while len(frontier[0]):
         products = compose(lattice.dims, (labels[:, None], phases[:, None]), frontier)
-        both = [np.concatenate([old, new.reshape(-1, *old.shape[1:])]) for old, new in zip(found, products, strict=True)]
+        both = [
+            np.concatenate([old, new.reshape(-1, *old.shape[1:])])
+            for old, new in zip(found, products, strict=True)
+        ]
         kept = automorphisms.distinct(np.hstack([both[0].reshape(len(both[0]), -1), both[1]]))
         if len(kept) > _MAX_LISTED:
             raise InputError(

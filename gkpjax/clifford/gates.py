@@ -31,7 +31,9 @@ def lift_labels(lattice: Lattice, labels: Matrices, *, effort: int = 1) -> Matri
     return table.lift(labels * lattice.d / lattice.d[:, None]).astype(np.int64)
 
 
-def embedded(lattice: Lattice, gate: LogicalAction, qudits: Sequence[int]) -> tuple[Matrices, np.ndarray]:
+def embedded(
+    lattice: Lattice, gate: LogicalAction, qudits: Sequence[int]
+) -> tuple[Matrices, np.ndarray]:
     """The class and phases, on all canonical pairs, of a gate on some of the logical qudits."""
     where = phase_space_indices([lattice.logical_pairs[q] for q in qudits], lattice.modes)
     label, phases = np.diag(1 % lattice.d), np.zeros(2 * lattice.modes)
@@ -51,9 +53,15 @@ def implement(lattice: Lattice, label: Matrices, phases: np.ndarray) -> LatticeG
         local = label[np.ix_(where, where)]
         moves = (local != np.diag(1 % lattice.d[where])).any()
         if moves or phases[where].any():
-            modes = sorted(m for part in lattice.components if part.pairs[0] in pairs for m in part.modes)
+            modes = sorted(
+                m for part in lattice.components if part.pairs[0] in pairs for m in part.modes
+            )
             block = lattice.restrict(pairs, modes)
-            lift = lift_labels(block, local[None], effort=8)[0] if moves else np.eye(len(where), dtype=np.int64)
+            lift = (
+                lift_labels(block, local[None], effort=8)[0]
+                if moves
+                else np.eye(len(where), dtype=np.int64)
+            )
             gate = _plainest(block, lift, phases[where])
             matrix[np.ix_(where, where)], shift[where] = gate.matrix, gate.shift
     return LatticeGate(matrix, shift)
@@ -63,7 +71,9 @@ def _plainest(lattice: Lattice, lift: Matrices, phases: np.ndarray) -> LatticeGa
     """Among lifts that squeeze equally, one with the least shift and then the least rotation."""
     options = lift[None]
     if lattice.modes <= _POLISHED_MODES:
-        moves = automorphisms.with_inverses(automorphisms.stabilizer_matrices(lattice.dims), lattice.dims)
+        moves = automorphisms.with_inverses(
+            automorphisms.stabilizer_matrices(lattice.dims), lattice.dims
+        )
         ceiling, known = lattice_cost(lift, lattice) + 1e-9, 0
         while known < len(options) < _POLISH_LIMIT:
             fresh, known = options[known:, None], len(options)
@@ -72,7 +82,11 @@ def _plainest(lattice: Lattice, lift: Matrices, phases: np.ndarray) -> LatticeGa
             options = options[automorphisms.distinct(options)]
     gates = with_phases(options.astype(float), phases, lattice)
     lengths = ((gates.shift @ lattice.basis) ** 2).sum(1)
-    order = -np.trace(options, axis1=1, axis2=2), lengths.round(9), lattice_cost(options, lattice).round(7)
+    order = (
+        -np.trace(options, axis1=1, axis2=2),
+        lengths.round(9),
+        lattice_cost(options, lattice).round(7),
+    )
     return gates[np.lexsort(order)[0]]
 
 

@@ -53,7 +53,9 @@ def automorphisms_within(lattice: Lattice, cost: float) -> Int[np.ndarray, "coun
             for j, earlier in enumerate(order[:k]):
                 allowed &= chosen[:, j] @ (form @ options.T) == form[earlier, column]
                 if cost == 0:
-                    allowed &= np.abs(chosen[:, j] @ gram @ options.T - gram[earlier, column]) < 1e-7
+                    allowed &= (
+                        np.abs(chosen[:, j] @ gram @ options.T - gram[earlier, column]) < 1e-7
+                    )
             parent, choice = np.nonzero(allowed)
             kept.append((np.hstack([chosen[parent], options[choice, None]]), total[allowed]))
         columns, traces = (np.concatenate(part) for part in zip(*kept, strict=True))

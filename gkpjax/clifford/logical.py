@@ -38,7 +38,9 @@ class LogicalAction:
         n = len(self.dims)
         images = np.array(self.matrix, dtype=bool).reshape(2 * n, 2 * n).T
         ys = (images[:, :n] & images[:, n:]).sum(1)
-        signs = np.array([(4 * phase - y) % 4 == 2 for phase, y in zip(self.phases, ys, strict=True)], bool)
+        signs = np.array(
+            [(4 * phase - y) % 4 == 2 for phase, y in zip(self.phases, ys, strict=True)], bool
+        )
         return stim.Tableau.from_numpy(
             x2x=images[:n, :n], x2z=images[:n, n:], z2x=images[n:, :n], z2z=images[n:, n:],
             x_signs=signs[:n], z_signs=signs[n:],
@@ -75,7 +77,9 @@ def compose(dims: tuple[int, ...], second: Arrays, first: Arrays) -> Arrays:
 def from_arrays(dims: tuple[int, ...], matrix: np.ndarray, phases: np.ndarray) -> LogicalAction:
     d = automorphisms.doubled(dims)
     entries = np.round(matrix).astype(np.int64) % d[:, None]
-    exact = (Fraction(round(p * 2 * dk), 2 * dk) % 1 for p, dk in zip(phases, d.tolist(), strict=True))
+    exact = (
+        Fraction(round(p * 2 * dk), 2 * dk) % 1 for p, dk in zip(phases, d.tolist(), strict=True)
+    )
     return LogicalAction(tuple(dims), tuple(map(tuple, entries.tolist())), tuple(exact))
 
 
@@ -91,7 +95,9 @@ def from_tableau(tableau: stim.Tableau) -> LogicalAction:
 def action_of(gate: action.LatticeGate, lattice: Lattice) -> LogicalAction:
     kept = automorphisms.phase_space_indices(lattice.logical_pairs, lattice.modes)
     label = automorphisms.label(np.round(gate.matrix).astype(np.int64), lattice.dims)
-    return from_arrays(lattice.logical_dims, label[np.ix_(kept, kept)], action.phases(gate, lattice)[kept])
+    return from_arrays(
+        lattice.logical_dims, label[np.ix_(kept, kept)], action.phases(gate, lattice)[kept]
+    )
 
 
 def logical_action(code: Code, operation: Gaussian) -> LogicalAction:
@@ -128,7 +134,12 @@ def named_action(name: str, dimension: int) -> LogicalAction:
     key = name.upper()
     if dimension == 2:
         gates = stim.gate_data().values()
-        known = [alias for gate in gates if gate.is_unitary and "SPP" not in gate.name for alias in gate.aliases]
+        known = [
+            alias
+            for gate in gates
+            if gate.is_unitary and "SPP" not in gate.name
+            for alias in gate.aliases
+        ]
         if key not in known:
             raise unknown_name("gate", name, sorted(known))
         return from_tableau(stim.Tableau.from_named_gate(key))

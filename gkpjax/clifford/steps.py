@@ -70,7 +70,9 @@ class TableSteps(Steps):
         count = len(table.rotations)
         number = (first % len(table.cosets)) * count + second % count
         matrix = table.member(number.astype(jnp.int32))
-        powers = (second // count) // np.cumprod([1, *d[:-1]]).astype(np.uint32) % d.astype(np.uint32)
+        powers = (
+            (second // count) // np.cumprod([1, *d[:-1]]).astype(np.uint32) % d.astype(np.uint32)
+        )
         pauli = powers.astype(matrix.dtype) / d.astype(matrix.dtype)
         return with_phases(matrix, base_phases(matrix, self.lattice) + pauli, self.lattice)
 
@@ -136,7 +138,9 @@ class HostSampler:
     def closing(self) -> GivenSteps:
         """The inverse of each sequence so far."""
         inverse = self.product.inverse(self.lattice)
-        lifted = with_phases(self._lift(inverse.matrix), phases(inverse, self.lattice), self.lattice)
+        lifted = with_phases(
+            self._lift(inverse.matrix), phases(inverse, self.lattice), self.lattice
+        )
         return self._given(lifted, self.time)
 
     def _given(self, gate: LatticeGate, time: int) -> GivenSteps:
@@ -150,7 +154,9 @@ class HostSampler:
     def _gate(self) -> LatticeGate:
         lattice = self.lattice
         if self.listed is not None:
-            return self.listed[np.array([g.integers(len(self.listed.shift)) for g in self.generators])]
+            return self.listed[
+                np.array([g.integers(len(self.listed.shift)) for g in self.generators])
+            ]
         if not self._queue.shape[1]:
             self._queue = np.array([random_labels(lattice.dims, g, 64) for g in self.generators])
         labels, self._queue = self._queue[:, 0], self._queue[:, 1:]

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import math
 
 import equinox as eqx
@@ -58,7 +59,9 @@ class LiftTable(eqx.Module):
         if len(set(self.dims)) > 1:
             matrix = xp.round(matrix * moduli / moduli.T)
         digits = (modulo(matrix, moduli) * weights).sum(-2)
-        x_key, z_key = (part.sum(-1).astype(np.int32) for part in (digits[..., :n], digits[..., n:]))
+        x_key, z_key = (
+            part.sum(-1).astype(np.int32) for part in (digits[..., :n], digits[..., n:])
+        )
         row = self.rows[x_key]
         return self.numbers[row, (self.z_images[row] < z_key[..., None]).sum(-1, dtype=np.int32)]
 
@@ -105,7 +108,7 @@ def _is_intact(stored: dict[str, np.ndarray], name: str) -> bool:
 
 def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bool) -> LiftTable:
     keys = ClassKeys(lattice, rotations)
-    cosets = products(members, rotations)
+    cosets = _most_correlated_first(products(members, rotations), lattice)
     cosets = cosets[np.sort(np.unique(keys.coset(cosets), return_index=True)[1])]
     every_key = keys.rotated(cosets).ravel()
     numbers = np.argsort(every_key)
@@ -124,3 +127,31 @@ def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bo
         lattice.dims,
         proven,
     )
+
+
+def _most_correlated_first(lifts: Matrices, lattice: Lattice) -> Matrices:
+    """Break ties between equally squeezed lifts, so that errors on different summands coincide.
+
+    Negating a summand is a stabilizer that flips the sign of its noise correlations. With a common
+    sign they do not average away, and the chance that no qudit fails rises, in the X and Z bases.
+    """
+    n, parts = lattice.modes, lattice.components
+    owner = np.zeros(n, dtype=np.int64)
+    for index, part in enumerate(parts):
+        owner[list(part.pairs)] = index
+    flips = np.array(list(itertools.product([1, -1], repeat=len(parts))))
+    flips = flips[
+        [
+            all(s > 0 or max(p.lattice.dims) <= 2 for s, p in zip(f, parts, strict=True))
+            for f in flips
+        ]
+    ]
+    signs = np.tile(flips[:, owner], 2)
+    moved = lattice.basis.T @ lifts
+    alike = np.kron(np.eye(2), owner[:, None] != owner) * np.outer(lattice.d > 1, lattice.d > 1)
+    correlations = (moved.swapaxes(1, 2) @ moved * alike).reshape(len(lifts), -1)
+    scores = (correlations @ (signs[:, :, None] * signs[:, None]).reshape(len(signs), -1).T).round(
+        7
+    )
+    flipped = lifts * signs[scores.argmax(1)][:, None, :]
+    return flipped[np.argsort(-scores.max(1), kind="stable")]

@@ -53,14 +53,18 @@ class GaussianStabilizer(BuiltinCompiler):
 
         def displacement(index: Array) -> Array:
             walk = self._gates[index]
-            moved = matvec(gate.matrix, matvec(walk.matrix, envelope.shift) + walk.shift) + gate.shift
+            moved = (
+                matvec(gate.matrix, matvec(walk.matrix, envelope.shift) + walk.shift) + gate.shift
+            )
             return jnp.sum(to_physical(code, LatticeGate(gate.matrix, moved)).shift ** 2, axis=-1)
 
         if len(tied) <= 2 * _UNSCREENED:
             distances = jnp.where(tied, displacement(np.arange(len(tied))), jnp.inf)
         else:
             distances = on_selected(displacement, tied, 2 * _SLOTS)
-        best = jnp.where(_ties(distances), np.arange(len(tied), dtype=np.int32), len(tied) - 1).min()
+        best = jnp.where(
+            _ties(distances), np.arange(len(tied), dtype=np.int32), len(tied) - 1
+        ).min()
         return gate @ (self._gates[best] @ envelope)
 
     def _squeezing(self, before: Array, after: Array) -> Float[Array, " matrices"]:
@@ -102,7 +106,9 @@ class GaussianStabilizer(BuiltinCompiler):
         require_single("envelope", envelope, self.code.modes)
         require_single("gate", gate, self.code.modes)
         heat = checks.strength("temperature", temperature, lambda t: t > 0, "positive")
-        weight = checks.strength("displacement_weight", displacement_weight, lambda w: w >= 0, "zero or positive")
+        weight = checks.strength(
+            "displacement_weight", displacement_weight, lambda w: w >= 0, "zero or positive"
+        )
         dtype = float_dtype(envelope, gate, heat, weight, self.code)
         options, heat, weight = cast((to_physical(self.code, self._gates), heat, weight), dtype)
         results = gate @ options @ envelope

@@ -25,7 +25,9 @@ def as_compiler(compiler: Any, code: Code, *, walk_length: int = 2) -> Compiler:
     """A compiler object for the undeformed `code`, from a name or an object."""
     lattice = require_code(code)
     if isinstance(compiler, BuiltinCompiler) and compiler.code._lattice != lattice:
-        raise InputError(f"The {compiler.name} compiler was built for another code; build it for this one.")
+        raise InputError(
+            f"The {compiler.name} compiler was built for another code; build it for this one."
+        )
     if isinstance(compiler, Compiler):
         return compiler
     require_name(compiler)

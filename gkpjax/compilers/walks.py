@@ -74,4 +74,11 @@ def walks(lattice: Lattice, length: int) -> Walks:
     factors = distinct(products)
     number = {matrix.tobytes(): i for i, matrix in enumerate(products[factors])}
     matrix_of = np.array([number[matrix.tobytes()] for matrix in levels[-1].matrix + 0.0])
-    return Walks(levels[-1], products[factors], matrix_of.astype(np.int32), left, right, factors.astype(np.int32))
+    return Walks(
+        levels[-1],
+        products[factors],
+        matrix_of.astype(np.int32),
+        left,
+        right,
+        factors.astype(np.int32),
+    )

@@ -29,7 +29,9 @@ def _sinc(x: Array) -> Array:
     """sin(pi x) / (pi x), with derivatives of every order that are accurate near zero."""
     small = jnp.abs(x) < 0.01
     square, safe = (np.pi * x) ** 2, jnp.where(small, 1, np.pi * x)
-    return jnp.where(small, 1 - square / 6 * (1 - square / 20 * (1 - square / 42)), jnp.sin(safe) / safe)
+    return jnp.where(
+        small, 1 - square / 6 * (1 - square / 20 * (1 - square / 42)), jnp.sin(safe) / safe
+    )
 
 
 class Cell(eqx.Module):
@@ -108,7 +110,9 @@ def _rules(lattice: Lattice) -> tuple[tuple, np.ndarray, np.ndarray]:
     for shift in shifts.T:
         candidates = rng.integers(1, _RULE_POINTS, (32, size))
         stride = max(candidates, key=lambda s: _shortest_alias(s, dual))
-        frequencies = np.outer(np.arange(_RULE_POINTS), stride) % _RULE_POINTS / _RULE_POINTS + shift
+        frequencies = (
+            np.outer(np.arange(_RULE_POINTS), stride) % _RULE_POINTS / _RULE_POINTS + shift
+        )
         # Points modulo the stabilizers, in dual coordinates, and the Pauli nearest to each.
         points = frequencies @ omega(lattice.modes) * lattice.d
         nearest = np.round(points)

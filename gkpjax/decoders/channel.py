@@ -52,7 +52,9 @@ class LogicalChannel(eqx.Module):
     def average_gate_fidelity(self, target: ArrayLike | None = None) -> Float[Array, ""]:
         """The fidelity with the logical unitary `target`, by default the identity."""
         dimension = int(np.prod(self._dims))
-        unitary = jnp.asarray(np.eye(dimension) if target is None else target, self.superoperator.dtype)
+        unitary = jnp.asarray(
+            np.eye(dimension) if target is None else target, self.superoperator.dtype
+        )
         if unitary.shape != (dimension, dimension):
             raise InputError(f"target must be {dimension} x {dimension}; got {unitary.shape}.")
         overlap = jnp.sum(jnp.kron(unitary.conj(), unitary) * self.superoperator).real
@@ -90,7 +92,9 @@ def logical_channel(
     """
     lattice, dimension = require_code(code), code.dimension
     if dimension > _MAX_DIMENSION:
-        raise InputError(f"A logical channel is limited to dimension {_MAX_DIMENSION}; got {dimension}.")
+        raise InputError(
+            f"A logical channel is limited to dimension {_MAX_DIMENSION}; got {dimension}."
+        )
     dtype = float_dtype(code, operations, epsilon, envelope)
     probes, inverse = cast(_probes(dimension), dtype)
     decoder, allowed = ClosestPoint(samples=samples), resolve_tolerance(tolerance, dtype)
@@ -101,11 +105,17 @@ def logical_channel(
 
     def decoded(amplitudes: Array) -> Estimate:
         state = apply(operations, encode(amplitudes), key=key)
-        return logical_state(state, decoder=decoder, frame=frame, tolerance=tolerance, with_error=True, key=key)
+        return logical_state(
+            state, decoder=decoder, frame=frame, tolerance=tolerance, with_error=True, key=key
+        )
 
     norms = jax.vmap(norm)(probes).astype(probes.dtype)
     gram = matmul(inverse, norms[:, None]).reshape(dimension, dimension).T
     outputs = jax.vmap(decoded)(matmul(probes, inverse_sqrt(gram).T))
-    superoperator = matmul(inverse, deliver(outputs, allowed, False, "The logical channel").reshape(len(probes), -1)).T
+    superoperator = matmul(
+        inverse, deliver(outputs, allowed, False, "The logical channel").reshape(len(probes), -1)
+    ).T
     gain = jnp.abs(inverse).sum(1).max()
-    return LogicalChannel(superoperator, gain * outputs.bound.max(), gain * outputs.stderr.max(), lattice.logical_dims)
+    return LogicalChannel(
+        superoperator, gain * outputs.bound.max(), gain * outputs.stderr.max(), lattice.logical_dims
+    )

@@ -29,7 +29,9 @@ class _AxisWeights(Weights):
 
     def magnitude(self, axis: Any, k: Array) -> Array:
         same = len(set(self.dims)) == 1
-        return jnp.abs(self.factor(self.dims[0] if same else jnp.array(self.dims, k.dtype)[axis], k))
+        return jnp.abs(
+            self.factor(self.dims[0] if same else jnp.array(self.dims, k.dtype)[axis], k)
+        )
 
     def reduce(self, k: list[Array], real: Array, imag: Array) -> Array:
         for d, values in zip(self.dims, k, strict=True):
@@ -68,7 +70,9 @@ def _along_z(
     if not lattice.logical_pairs:
         return certain(tolerance)
     rows = lattice.modes + np.array(lattice.logical_pairs)
-    vectors, phases = cast((state.code.logical_paulis[1], (lattice.gauge / lattice.d)[rows]), tolerance.dtype)
+    vectors, phases = cast(
+        (state.code.logical_paulis[1], (lattice.gauge / lattice.d)[rows]), tolerance.dtype
+    )
     weights = kind(lattice.logical_dims, phases)
     sums = weighted_sum(state, vectors, weights, tolerance, samples=samples, key=key)
     return combine(lambda total: total[0], sums, sums.bound)

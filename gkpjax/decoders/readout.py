@@ -38,7 +38,9 @@ def _read(
     decoder: Any, density: bool, tracked: bool, state: GridState, tolerance: Array, key: Any
 ) -> Estimate:
     read = decoder._density if density else decoder.all_zero
-    return over_batch(lambda one: read(in_tracked_frame(one) if tracked else one, tolerance, key), state)
+    return over_batch(
+        lambda one: read(in_tracked_frame(one) if tracked else one, tolerance, key), state
+    )
 
 
 def survival(

@@ -69,7 +69,9 @@ def _normalised(
     rules, dtype = rule_count(weights.cells), tolerance.dtype
     vectors = cast(state.code.dual_generators, dtype) * weights.strides[:, None].astype(dtype)
     # Sums with unit weights are long, so their blocks need a finer tolerance.
-    sums = weighted_sum(state, vectors, weights, tolerance / 64**state.modes, samples=samples, key=key)
+    sums = weighted_sum(
+        state, vectors, weights, tolerance / 64**state.modes, samples=samples, key=key
+    )
 
     def ratio(outputs: Array) -> Array:
         value, total = finish(outputs)
@@ -81,7 +83,9 @@ def _normalised(
     estimate = combine(lambda outputs: ratio(outputs.reshape(rules, -1).mean(0)), sums, bound)
     if rules == 1:
         return estimate
-    return Estimate(estimate.value, estimate.bound, jnp.hypot(estimate.stderr, jackknife(ratio, by_rule)))
+    return Estimate(
+        estimate.value, estimate.bound, jnp.hypot(estimate.stderr, jackknife(ratio, by_rule))
+    )
 
 
 class SyndromeDecoder(Decoder):
@@ -97,7 +101,12 @@ class SyndromeDecoder(Decoder):
             return certain(tolerance)
         weights = _CosetWeights(state.code._lattice, True, self._cells(state, tolerance.dtype))
         return _normalised(
-            state, weights, lambda sums: (sums[0] / dimension, sums[1]), tolerance, self.samples, key
+            state,
+            weights,
+            lambda sums: (sums[0] / dimension, sums[1]),
+            tolerance,
+            self.samples,
+            key,
         )
 
     def _density(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:

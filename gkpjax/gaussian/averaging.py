@@ -15,9 +15,7 @@ from .channels import Channel, Dephasing, RandomRotation
 _NODES = 4
 
 
-def mirrored_mean(
-    function: Callable[[RandomRotation], Any], variance: Array, steps: int
-) -> Any:
+def mirrored_mean(function: Callable[[RandomRotation], Any], variance: Array, steps: int) -> Any:
     """The mean of `function` over a trajectory and its mirror image, smooth in `variance`.
 
     The pair's mean is a smooth function of the variance, but the chain rule through its square
@@ -38,7 +36,10 @@ def mirrored_mean(
     position = jnp.where(tiny, variance / spacing, 0)
     nodes = np.arange(_NODES, dtype=dtype)
     weights = jnp.stack(
-        [jnp.prod((position - np.delete(nodes, i)) / (i - np.delete(nodes, i))) for i in range(_NODES)]
+        [
+            jnp.prod((position - np.delete(nodes, i)) / (i - np.delete(nodes, i)))
+            for i in range(_NODES)
+        ]
     )
     deviations = jnp.where(tiny, np.sqrt(nodes * spacing), jnp.sqrt(jnp.where(tiny, 1, variance)))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(pair, deviations[0]))

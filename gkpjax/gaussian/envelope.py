@@ -119,7 +119,7 @@ def _quadratic_roots(total: Array, product: Array) -> list[Array]:
 
 def _cubic_roots(total: Array, pairs: Array, product: Array) -> list[Array]:
     """Roots of y^3 - total y^2 + pairs y - product: the largest, then the rest by deflation."""
-    scale = jnp.maximum(total, 1e-10)
+    scale = jnp.where(total > 1e-30, total, 1)
     second, third = pairs / scale / scale, product / scale / scale / scale
     radius = jnp.sqrt(jnp.maximum(1 - 3 * second, 1e-20))
     cosine = jnp.clip((2 - 9 * second + 27 * third) / (2 * radius**3), -1, 1)
@@ -129,9 +129,11 @@ def _cubic_roots(total: Array, pairs: Array, product: Array) -> list[Array]:
     for _ in range(2):
         root = jnp.sqrt(c + 1)
         c = c - 2 * root * ((2 * c - 1) * root - target) / (6 * c + 3)
-    large = scale * (1 + 2 * radius * c) / 3
-    rest = product / large
-    return [large, *_quadratic_roots(jnp.maximum(pairs - rest, 0) / large, rest)]
+    large = (1 + 2 * radius * c) / 3
+    rest = third / large
+    return [
+        total * y for y in (large, *_quadratic_roots(jnp.maximum(second - rest, 0) / large, rest))
+    ]
 
 
 def williamson(covariance: Float[ArrayLike, "dim dim"]) -> tuple[Gaussian, np.ndarray]:

@@ -136,4 +136,6 @@ def closest_stabilizer(point: AnyArray, facets: np.ndarray, basis: np.ndarray) -
         while state[1].any():
             state = crossing(state[0] + state[1])
         return state[0]
-    return jax.lax.while_loop(lambda s: jnp.any(s[1] != 0), lambda s: crossing(s[0] + s[1]), state)[0]
+    return jax.lax.while_loop(lambda s: jnp.any(s[1] != 0), lambda s: crossing(s[0] + s[1]), state)[
+        0
+    ]

@@ -189,7 +189,9 @@ def _skew_normal_form(gram: np.ndarray, basis: Basis) -> tuple[np.ndarray, tuple
 def _shorten(basis: Basis, dims: tuple[int, ...], keep_labels: bool) -> np.ndarray:
     """Greedy descent on the summed squared lengths, by shears that keep the form canonical."""
     size = len(basis)
-    shears = automorphisms.stabilizer_matrices if keep_labels else automorphisms.elementary_generators
+    shears = (
+        automorphisms.stabilizer_matrices if keep_labels else automorphisms.elementary_generators
+    )
     steps = (shears(dims)[: size**2 // 2] - np.eye(size, dtype=np.int64)).swapaxes(1, 2)
     transform = np.eye(size, dtype=np.int64).astype(object)
     while True:

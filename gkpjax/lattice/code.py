@@ -231,7 +231,9 @@ def block_diagonal(blocks: list[AnyArray]) -> AnyArray:
         return embed_blocks(blocks)
     sizes = [len(block) for block in blocks]
     starts = np.cumsum([1] + [size**2 for size in sizes])
-    places = [start + np.arange(n * n).reshape(n, n) for start, n in zip(starts, sizes, strict=False)]
+    places = [
+        start + np.arange(n * n).reshape(n, n) for start, n in zip(starts, sizes, strict=False)
+    ]
     xp = namespace(*blocks)
     entries = xp.concatenate([xp.zeros(1, blocks[0].dtype), *(block.ravel() for block in blocks)])
     return entries[embed_blocks(places)]

@@ -110,4 +110,6 @@ def named_code(name: str, *, modes: int | None = None, dimension: int | None = N
         )
     if key not in CODE_NAMES:
         raise unknown_name("code", name, CODE_NAMES)
-    return repeat_to(square(dimension=3) if key == "qutrit" else _FIXED[key](), modes, dimension, key)
+    return repeat_to(
+        square(dimension=3) if key == "qutrit" else _FIXED[key](), modes, dimension, key
+    )

@@ -33,23 +33,37 @@ def steps_axes(steps: Steps | None) -> int | None:
     return 0 if isinstance(steps, GivenSteps) else None
 
 
-def _host_steps(state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple) -> GivenSteps:
+def _host_steps(
+    state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple
+) -> GivenSteps:
     seed = int(checks.concrete("For a code with no lift table, the seed", seed))
-    sampler, steps, inverses = HostSampler(state.code._lattice, gates, seed, range(sequences)), [], []
+    sampler, steps, inverses = (
+        HostSampler(state.code._lattice, gates, seed, range(sequences)),
+        [],
+        [],
+    )
     for time in range(lengths[-1]):
         if time + 1 in lengths or not inverses:
             closing = sampler.closing()
         inverses.append(closing.inverses)
         steps.append(sampler.advance().steps)
-    joined = [jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)]
+    joined = [
+        jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)
+    ]
     return GivenSteps(*joined, jnp.zeros(sequences, jnp.int32))
 
 
-def _closed_walks(kernel: Kernel, steps: Steps | None, key: Array, lengths: tuple[int, ...]) -> Walk:
+def _closed_walks(
+    kernel: Kernel, steps: Steps | None, key: Array, lengths: tuple[int, ...]
+) -> Walk:
     """One sequence, closed at each length. The scan runs in segments that end at the lengths."""
     stops = np.array(lengths) - 1
     size = int(np.clip(stops[-1] // (4 * len(stops)), 1, 64))
-    starts = [start for low, high in zip([0, *stops], stops, strict=False) for start in range(low, high, size)]
+    starts = [
+        start
+        for low, high in zip([0, *stops], stops, strict=False)
+        for start in range(low, high, size)
+    ]
     edges = np.array([*starts, stops[-1]], dtype=np.int32)
 
     def segment(walk: Walk, span: tuple[Array, Array]) -> tuple[Walk, Walk]:
@@ -62,15 +76,24 @@ def _closed_walks(kernel: Kernel, steps: Steps | None, key: Array, lengths: tupl
     ends = np.append(edges[1:], edges[-1])
     visited = jax.lax.scan(segment, kernel.start(key), (edges, ends))[1]
     chosen = jax.tree.map(lambda part: part[np.searchsorted(edges, stops)], visited)
-    return jax.vmap(lambda walk, time: kernel.close(steps, walk, time))(chosen, stops.astype(np.int32))
+    return jax.vmap(lambda walk, time: kernel.close(steps, walk, time))(
+        chosen, stops.astype(np.int32)
+    )
 
 
 @eqx.filter_jit
 def _run(
-    finish: Callable[[Walk], Any], kernel: Kernel, steps: Any, seed: Array, sequences: int, lengths: tuple
+    finish: Callable[[Walk], Any],
+    kernel: Kernel,
+    steps: Any,
+    seed: Array,
+    sequences: int,
+    lengths: tuple,
 ) -> tuple[Any, Array]:
     keys = jax.vmap(sequence_key, (None, 0))(seed, jnp.arange(sequences, dtype=jnp.uint32))
-    walks = jax.vmap(lambda own, key: _closed_walks(kernel, own, key, lengths), (steps_axes(steps), 0), 1)(steps, keys)
+    walks = jax.vmap(
+        lambda own, key: _closed_walks(kernel, own, key, lengths), (steps_axes(steps), 0), 1
+    )(steps, keys)
     faithful = jax.vmap(jax.vmap(kernel.is_faithful))(walks).all()
     return jax.lax.map(jax.vmap(finish), walks), faithful
 
@@ -87,12 +110,17 @@ class _Plan(eqx.Module):
     lengths: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: str, seed: Any) -> "_Plan":
+    def of(
+        state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: str, seed: Any
+    ) -> "_Plan":
         require_state(state)
         if state._cancelled.ndim:
             raise InputError("Benchmarking takes one initial state. Use jax.vmap for a batch.")
         require_size(state.code)
-        operations, lengths = as_operations(noise, state.modes), checked_lengths(lengths, sort=False)
+        operations, lengths = (
+            as_operations(noise, state.modes),
+            checked_lengths(lengths, sort=False),
+        )
         sequences = checks.integer("sequences", sequences, 1, 2**24)
         if not checks.is_traced(seed):
             seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
@@ -100,7 +128,15 @@ class _Plan(eqx.Module):
         steps: Steps | None = table_steps(state.code._lattice, gates, dtype)
         if steps is None and not isinstance(chosen, Idle):
             steps = cast(_host_steps(state, gates, seed, sequences, lengths), dtype)
-        return _Plan(cast(state, dtype), operations, cast(chosen, dtype), steps, jnp.asarray(seed, jnp.uint32), sequences, lengths)
+        return _Plan(
+            cast(state, dtype),
+            operations,
+            cast(chosen, dtype),
+            steps,
+            jnp.asarray(seed, jnp.uint32),
+            sequences,
+            lengths,
+        )
 
     def run(self, finish: Callable[[Walk], Any], operations: tuple) -> tuple[Any, Array]:
         noise = cast(step_noise(operations, self.state.modes), float_dtype(self.state))
@@ -151,7 +187,9 @@ def lrb_survival(
         if not checks.is_traced(faithful) and not faithful:
             raise unfaithful(plan.compiler)
         bounds = jnp.where(readings.flagged, 1, readings.bound)
-        return jnp.stack([readings.survival, bounds]) * jnp.where(faithful, 1, jnp.nan).astype(bounds.dtype)
+        return jnp.stack([readings.survival, bounds]) * jnp.where(faithful, 1, jnp.nan).astype(
+            bounds.dtype
+        )
 
     dephasings = [
         index

@@ -44,7 +44,9 @@ def _advance(kernel: Kernel, steps: Steps | None, walks: Walk, start: Array, sto
 
 @eqx.filter_jit
 def _close(kernel: Kernel, steps: Steps | None, walks: Walk, time: Array) -> Walk:
-    return jax.vmap(lambda *inputs: kernel.close(*inputs), (steps_axes(steps), 0, None))(steps, walks, time)
+    return jax.vmap(lambda *inputs: kernel.close(*inputs), (steps_axes(steps), 0, None))(
+        steps, walks, time
+    )
 
 
 @eqx.filter_jit
@@ -76,7 +78,10 @@ class Engine:
             steps = None
         elif steps is None:
             sampler = HostSampler(settings.code._lattice, settings.gates, settings.seed, indices)
-        walks, now = _start(kernel, np.array(settings.seed, np.uint32), indices.astype(np.uint32)), 0
+        walks, now = (
+            _start(kernel, np.array(settings.seed, np.uint32), indices.astype(np.uint32)),
+            0,
+        )
         for length in lengths:
             if sampler is None:
                 walks = _advance(kernel, steps, walks, _time(now), _time(length - 1))
@@ -87,10 +92,19 @@ class Engine:
                 steps = cast(sampler.closing(), self.dtype)
             now = length - 1
             closed = _close(kernel, steps, walks, _time(now))
-            if not isinstance(kernel.compiler, BuiltinCompiler) and not jax.vmap(kernel.is_faithful)(closed).all():
+            if (
+                not isinstance(kernel.compiler, BuiltinCompiler)
+                and not jax.vmap(kernel.is_faithful)(closed).all()
+            ):
                 raise unfaithful(kernel.compiler)
             reading = _read(self.reader, closed)
-            parts = reading.survival, reading.bound, reading.flagged, closed.metrics, closed.peak_metrics
+            parts = (
+                reading.survival,
+                reading.bound,
+                reading.flagged,
+                closed.metrics,
+                closed.peak_metrics,
+            )
             yield Samples(*jax.device_get(parts))
 
     def samples(self, name: str, indices: np.ndarray, lengths: Iterable[int]) -> Samples:

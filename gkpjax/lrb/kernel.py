@@ -76,13 +76,19 @@ class Kernel(eqx.Module):
 
     def _follow(self, walk: Walk, step: Step, keys: tuple) -> Walk:
         anchor = undeformed(self.code)
-        compiler = jax.lax.stop_gradient(self.compiler) if isinstance(self.compiler, BuiltinCompiler) else self.compiler
+        compiler = (
+            jax.lax.stop_gradient(self.compiler)
+            if isinstance(self.compiler, BuiltinCompiler)
+            else self.compiler
+        )
         envelope = compiler._advance(anchor, walk.envelope, step.gate, step.product, keys[1])
         # Within this limit, the products of one more step are still exact.
         limit = 2.0**24 if envelope.matrix.dtype == np.float64 else 2.0**11
         size = jnp.maximum(jnp.abs(envelope.matrix).max(), jnp.abs(envelope.shift).max())
         saturated = walk.saturated | (size > limit)
-        envelope = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.envelope, envelope)
+        envelope = jax.tree.map(
+            lambda old, new: jnp.where(saturated, old, new), walk.envelope, envelope
+        )
         frame = to_physical(self.code, envelope)
         error = self.noise.in_frame(frame, keys[2]).after(walk.error)
         if self.noise.parts:
@@ -101,7 +107,9 @@ class Kernel(eqx.Module):
         d = lattice.d.astype(envelope.matrix.dtype)
         x = (envelope.matrix - jnp.eye(len(d), dtype=d.dtype)) / d[None]
         turned = action.raw_phases(envelope, lattice)
-        offsets = jnp.maximum(jnp.abs(x - jnp.round(x)).max(), jnp.abs(turned - jnp.round(turned)).max())
+        offsets = jnp.maximum(
+            jnp.abs(x - jnp.round(x)).max(), jnp.abs(turned - jnp.round(turned)).max()
+        )
         # Rounding in the phases grows with the square of the entries.
         blurred = jnp.abs(envelope.matrix).max() ** 2 * jnp.finfo(d.dtype).eps > 1e-5
         return closed.saturated | blurred | (offsets < 0.1 / d.max())
@@ -127,5 +135,14 @@ def final_state(initial: GridState, closed: Walk, tracked: bool) -> GridState:
         matvec(matrix, error.shift) + frame.shift,
     )
     drift = matvec(channel.X, initial._drift) + matvec(matrix, closed.drift) + frame.shift
-    magnitude = jnp.trace(congruence(jnp.abs(matrix), jnp.abs(error.covariance) + jnp.abs(initial.channel.Y)))
-    return GridState(initial.code, channel @ initial.channel, initial._blocks, frame @ initial._gates, drift, magnitude)
+    magnitude = jnp.trace(
+        congruence(jnp.abs(matrix), jnp.abs(error.covariance) + jnp.abs(initial.channel.Y))
+    )
+    return GridState(
+        initial.code,
+        channel @ initial.channel,
+        initial._blocks,
+        frame @ initial._gates,
+        drift,
+        magnitude,
+    )

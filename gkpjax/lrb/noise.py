@@ -14,7 +14,16 @@ from .. import checks
 from ..gaussian import channels
 from ..gaussian.channels import Dephasing, Noise, PhaseInsensitive, RandomRotation
 from ..gaussian.operation import Gaussian
-from ..numerics import AnyArray, cast, congruence, matmul, matvec, namespace, symplectic_inverse, transpose
+from ..numerics import (
+    AnyArray,
+    cast,
+    congruence,
+    matmul,
+    matvec,
+    namespace,
+    symplectic_inverse,
+    transpose,
+)
 
 
 class Error(eqx.Module):
@@ -66,7 +75,9 @@ class StepNoise(eqx.Module):
         undo = symplectic_inverse(frame.symplectic)
         if not self.parts:
             excess, variance = self.damping.excess, self.damping.variance
-            return Error(excess, variance * matmul(undo, undo.T), excess * matvec(undo, frame.shift))
+            return Error(
+                excess, variance * matmul(undo, undo.T), excess * matvec(undo, frame.shift)
+            )
         total = None
         for index, part in enumerate(self.parts):
             error = _as_error(part, frame.modes, jax.random.fold_in(key, index), undo.dtype)
@@ -94,7 +105,9 @@ def _as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> E
     if isinstance(part, RandomRotation):
         half = part.angles(modes, key).astype(dtype) / 2
         versine, sine = jnp.diag(2 * jnp.sin(half) ** 2), jnp.diag(jnp.sin(2 * half))
-        return Error(jnp.block([[-versine, sine], [-sine, -versine]]), 0 * identity, 0 * identity[0])
+        return Error(
+            jnp.block([[-versine, sine], [-sine, -versine]]), 0 * identity, 0 * identity[0]
+        )
     channel = cast(channels.trajectory(part, modes, key), dtype)  # type: ignore[arg-type]
     return Error(channel.X - identity, channel.Y, channel.d)
 
@@ -103,7 +116,9 @@ def _damping(operations: list[PhaseInsensitive], modes: int) -> Damping:
     gain: AnyArray = 1.0
     variance: AnyArray = 0.0
     for operation in operations:
-        factor, added = (_per_quadrature(x, operation, modes) for x in operation._gain_and_variance())
+        factor, added = (
+            _per_quadrature(x, operation, modes) for x in operation._gain_and_variance()
+        )
         gain, variance = gain * factor, variance * factor + added
     xp = namespace(gain, variance)
     return Damping(xp.asarray((gain - 1) / (1 + xp.sqrt(gain))), xp.asarray(variance))

@@ -37,17 +37,25 @@ class Reader(eqx.Module):
         """A sequence that is too distorted to read is flagged, and counts as a random guess."""
         lost = closed.saturated & (not self.tracked)
         # A lost sequence is read as an untouched one, which is cheap and keeps gradients finite.
-        untouched = jax.tree.map(jnp.zeros_like, (closed.error, closed.drift, closed.envelope.shift))
+        untouched = jax.tree.map(
+            jnp.zeros_like, (closed.error, closed.drift, closed.envelope.shift)
+        )
         parts = lambda walk: (walk.error, walk.drift, walk.envelope.shift, walk.envelope.matrix)  # noqa: E731
         identity = jnp.eye(len(closed.drift), dtype=closed.drift.dtype)
-        safe = jax.tree.map(lambda a, b: jnp.where(lost, a, b), (*untouched, identity), parts(closed))
+        safe = jax.tree.map(
+            lambda a, b: jnp.where(lost, a, b), (*untouched, identity), parts(closed)
+        )
         state = final_state(self.state, eqx.tree_at(parts, closed, safe), self.tracked)
         key = jax.random.fold_in(closed.key, 3)
         estimate = self.decoder.all_zero(state, self.tolerance, key)
         lost |= ~(estimate.bound < 0.1)
-        flagged = lost | closed.saturated | (estimate.bound > jnp.maximum(self.tolerance, _FLAG_ABOVE))
+        flagged = (
+            lost | closed.saturated | (estimate.bound > jnp.maximum(self.tolerance, _FLAG_ABOVE))
+        )
         guess = 1 / self.state.code.dimension
-        return Reading(jnp.where(lost, guess, estimate.value), jnp.where(flagged, 0, estimate.bound), flagged)
+        return Reading(
+            jnp.where(lost, guess, estimate.value), jnp.where(flagged, 0, estimate.bound), flagged
+        )
 
 
 def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float = 0.1) -> Decoder:
@@ -62,7 +70,9 @@ def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float 
     zs = paulis[lattice.modes + np.array(lattice.logical_pairs)]
     if isinstance(chosen, Pauli):
         terms = math.prod(2 * (d // 2) + 1 for d in lattice.logical_dims)
-    elif isinstance(chosen, Homodyne) or (isinstance(chosen, ClosestPoint) and lattice.is_rectangular):
+    elif isinstance(chosen, Homodyne) or (
+        isinstance(chosen, ClosestPoint) and lattice.is_rectangular
+    ):
         terms = np.prod(width / zs / np.where(np.array(lattice.logical_dims) == 2, 2, 1))
     else:
         terms = width ** (2 * lattice.modes)

@@ -67,7 +67,12 @@ class Curve:
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in fields.items()}
         fit = self.fit and dataclasses.asdict(self.fit)
-        return plain | _flat("lifetime", self.lifetime) | _flat("crossing", self.crossing) | {"fit": fit}
+        return (
+            plain
+            | _flat("lifetime", self.lifetime)
+            | _flat("crossing", self.crossing)
+            | {"fit": fit}
+        )
 
 
 def _flat(name: str, interval: Interval) -> dict[str, Any]:
@@ -163,7 +168,9 @@ class LRBResult:
         for numerator, denominator in self._pairs():
             ratio = self.ratio(numerator, denominator)
             names = {"numerator": numerator, "denominator": denominator}
-            ratios.append(names | _flat("lifetime", ratio.lifetime) | _flat("crossing", ratio.crossing))
+            ratios.append(
+                names | _flat("lifetime", ratio.lifetime) | _flat("crossing", ratio.crossing)
+            )
         return {
             "format": "gkpjax-lrb-summary",
             "version": FORMAT_VERSION,

@@ -91,7 +91,10 @@ def describe(engine: Engine) -> dict[str, Any]:
         "modes": settings.code.modes,
         "divisors": list(settings.code.divisors),
         "dimension": settings.code.dimension,
-        **{key: getattr(settings, key).tolist() for key in ("epsilon", "transmissivity", "dephasing")},
+        **{
+            key: getattr(settings, key).tolist()
+            for key in ("epsilon", "transmissivity", "dephasing")
+        },
         "decoder": decoder.name,
         "decoder_samples": decoder.samples,
         **{key: getattr(settings, key) for key in plain},

@@ -32,8 +32,14 @@ def require_size(code: Code) -> None:
 
 
 def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
-    if isinstance(lengths, str) or not hasattr(lengths, "__len__") or not 0 < len(lengths) <= MAX_LENGTHS:
-        raise InputError(f"lengths must list from 1 to {MAX_LENGTHS} integers, such as [1, 20, 50].")
+    if (
+        isinstance(lengths, str)
+        or not hasattr(lengths, "__len__")
+        or not 0 < len(lengths) <= MAX_LENGTHS
+    ):
+        raise InputError(
+            f"lengths must list from 1 to {MAX_LENGTHS} integers, such as [1, 20, 50]."
+        )
     if checks.is_traced(lengths):
         raise InputError("lengths set the shape of the result, so they must be Python integers.")
     given = tuple(checks.integer("Each length", length, 1, MAX_LENGTH) for length in lengths)
@@ -96,7 +102,9 @@ def checked_settings(
         checks.per_mode(name, value, code.modes)
         strengths[name] = np.asarray(value, dtype=float).squeeze()
     if not MIN_EPSILON <= strengths["epsilon"].min() <= strengths["epsilon"].max() <= MAX_EPSILON:
-        raise InputError(f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON} in a benchmark; got {epsilon}.")
+        raise InputError(
+            f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON} in a benchmark; got {epsilon}."
+        )
     as_decoder(decoder), is_tracked(frame)
     if precision is None:
         precision = "float32" if jax.default_backend() == "tpu" else "float64"
@@ -114,7 +122,9 @@ def checked_settings(
     notice_heavy_loss(strengths["transmissivity"])
     return Settings(
         code=code,
-        compilers={name: as_compiler(one, code, walk_length=walk_length) for name, one in named.items()},
+        compilers={
+            name: as_compiler(one, code, walk_length=walk_length) for name, one in named.items()
+        },
         lengths=each,
         noise=extra,
         gates=gates,

@@ -22,12 +22,24 @@ def _interval(interval: Interval) -> str:
 
 
 def _curve_table(curve: "Curve") -> str:
-    rows = [["length", "survival", "stderr", "mean squeezing", "max squeezing", "max displacement", "flagged"]]
+    rows = [
+        [
+            "length",
+            "survival",
+            "stderr",
+            "mean squeezing",
+            "max squeezing",
+            "max displacement",
+            "flagged",
+        ]
+    ]
     for i, length in enumerate(curve.lengths):
         stderr = "-" if curve.stderr is None else f"{curve.stderr[i]:.1e}"
         metrics = curve.mean_squeezing, curve.max_squeezing, curve.max_displacement
         numbers = [f"{metric[i]:.4g}" for metric in metrics]
-        rows.append([str(length), f"{curve.survival[i]:.6f}", stderr, *numbers, str(curve.flagged[i])])
+        rows.append(
+            [str(length), f"{curve.survival[i]:.6f}", stderr, *numbers, str(curve.flagged[i])]
+        )
     shown = rows if curve.flagged.any() else [row[:-1] for row in rows]
     return f"{curve.compiler} ({curve.sequences:,} sequences)\n{aligned(shown)}"
 
@@ -35,7 +47,9 @@ def _curve_table(curve: "Curve") -> str:
 def format_result(result: "LRBResult") -> str:
     settings = result.settings
     shown = "modes", "epsilon", "transmissivity", "dephasing", "gates", "decoder", "frame", "seed"
-    heading = f"LRB on divisors {tuple(settings['divisors'])}: " + ", ".join(f"{key} {settings[key]}" for key in shown)
+    heading = f"LRB on divisors {tuple(settings['divisors'])}: " + ", ".join(
+        f"{key} {settings[key]}" for key in shown
+    )
     rows = [["compiler", "lifetime [95%]", "1/e crossing [95%]"]]
     rows += [[c.compiler, _interval(c.lifetime), _interval(c.crossing)] for c in result]
     names = [curve.compiler for curve in result]
@@ -50,8 +64,12 @@ def format_result(result: "LRBResult") -> str:
             if reason := getattr(curve, kind).reason:
                 notes.append(f"{curve.compiler} {kind}: {reason}.")
     if settings["decoder_samples"]:
-        notes.append(f"Each survival is estimated from {settings['decoder_samples']} sampled terms; stderr includes this.")
+        notes.append(
+            f"Each survival is estimated from {settings['decoder_samples']} sampled terms; stderr includes this."
+        )
     if settings.get("lift_proven_minimal") is not None:
-        notes.append(f"The lifts are {'proven minimal' if settings['lift_proven_minimal'] else 'the best known, not proven minimal'}.")
+        notes.append(
+            f"The lifts are {'proven minimal' if settings['lift_proven_minimal'] else 'the best known, not proven minimal'}."
+        )
     sections = [heading, *map(_curve_table, result), aligned(rows, left=1), "\n".join(notes)]
     return "\n\n".join(filter(None, sections))

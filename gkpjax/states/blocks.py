@@ -42,7 +42,9 @@ class Blocks(eqx.Module):
 
     @property
     def is_real(self) -> bool:
-        return self.centre is None and self.paulis is None and not (2 * self.lattice.gauge % 1).any()
+        return (
+            self.centre is None and self.paulis is None and not (2 * self.lattice.gauge % 1).any()
+        )
 
     def mean(self) -> Float[Array, "stack dim"]:
         return jnp.zeros_like(self.basis[:, 0]) if self.centre is None else self.centre
@@ -104,7 +106,9 @@ class Expansion(eqx.Module):
             lattice,
             blocks.is_real,
             form=np.pi / 2 * matmul(pulled / jnp.tanh(widths), transpose(pulled)),
-            to_centre=matmul(blocks.to_dual_coordinates(), blocks.shape / jnp.cosh(widths), unshape),
+            to_centre=matmul(
+                blocks.to_dual_coordinates(), blocks.shape / jnp.cosh(widths), unshape
+            ),
             decay_root=transpose(jnp.sqrt(np.pi / 2 * jnp.tanh(widths))) * unshape,
             drift=drift,
             tilt=tilt - jnp.round(tilt),
@@ -128,7 +132,9 @@ class Expansion(eqx.Module):
         params = None if self.is_real else self.tilt, self.paulis
         return jax.vmap(one)(params, self.form, centres, window.triangle.lean) / self.norm[:, None]
 
-    def ratios(self, centres: Float[Array, "stack dim"], window: Window) -> Float[Array, "stack parts"]:
+    def ratios(
+        self, centres: Float[Array, "stack dim"], window: Window
+    ) -> Float[Array, "stack parts"]:
         """Each block's lattice sum over F(0), as [real] or [real, imaginary]."""
         return self.sums(ideal_coefficient(self.lattice, self.is_real), centres, window)
 
@@ -161,7 +167,9 @@ def moments(blocks: Blocks) -> tuple[Float[Array, "stack dim"], Float[Array, "st
 def pauli_table(density: AnyArray, dims: tuple[int, ...]) -> Float[Array, "table 2"]:
     """Tr[rho X^a Z^b] for every (a, b), as real and imaginary parts."""
     shifted, fourier = weyl_structure(dims)
-    values = matmul(density[np.arange(len(shifted)), shifted], fourier.astype(density.dtype)).ravel()
+    values = matmul(
+        density[np.arange(len(shifted)), shifted], fourier.astype(density.dtype)
+    ).ravel()
     return jnp.stack([values.real, values.imag], axis=-1)
 
 

@@ -10,7 +10,16 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import checks
 from ..errors import AccuracyError, InputError
-from ..numerics import cast, congruence, matmul, matvec, symplectic_inverse, times_omega, transpose, turns
+from ..numerics import (
+    cast,
+    congruence,
+    matmul,
+    matvec,
+    symplectic_inverse,
+    times_omega,
+    transpose,
+    turns,
+)
 from .blocks import Expansion, moments
 from .estimate import Estimate, deliver, resolve_tolerance
 from .state import GridState, gather_matrices, gather_vectors, over_batch, require_state
@@ -28,7 +37,9 @@ class Slice(eqx.Module):
     def amplitude(self, windows: tuple[Window, ...], k: list[Array]) -> tuple[Array, Array | None]:
         """Real and imaginary parts at one k, without the phase. None stands for zero."""
         real, imag = jnp.exp(-quadratic(self.form, k)), None
-        for expansion, to_centre, window in zip(self.expansions, self.to_centres, windows, strict=True):
+        for expansion, to_centre, window in zip(
+            self.expansions, self.to_centres, windows, strict=True
+        ):
             ratios = expansion.ratios(matvec(to_centre, jnp.stack(k)), window)
             if expansion.is_real:
                 factor = _product(ratios[:, 0])
@@ -84,7 +95,9 @@ def slice_along(
     ceilings = jnp.concatenate([expansion.ceiling(window) for expansion, window in both])
     omitted = jnp.concatenate([window.omitted / expansion.norm for expansion, window in both])
     ceiling = jnp.where(jnp.all(ceilings > 0), jnp.prod(ceilings), jnp.inf)
-    errors = SliceErrors(windows, ceiling, ceiling * jnp.sum(omitted / ceilings), form_scale, phase_scale)
+    errors = SliceErrors(
+        windows, ceiling, ceiling * jnp.sum(omitted / ceilings), form_scale, phase_scale
+    )
     return Slice(form, phase, tuple(to_centres), expansions), jax.lax.stop_gradient(errors)
 
 
@@ -138,7 +151,9 @@ def characteristic(
     """
     dtype = require_state(state)
     allowed = resolve_tolerance(tolerance, dtype)
-    estimate = batched(_characteristic, state, phase_space_points(points, 2 * state.modes, dtype), allowed)
+    estimate = batched(
+        _characteristic, state, phase_space_points(points, 2 * state.modes, dtype), allowed
+    )
     return deliver(estimate, allowed, with_error, "The characteristic function")
 
 

@@ -53,7 +53,9 @@ def _omitted(state: GridState, radius: Array) -> Array:
 def _peaks(state: GridState, indices: Float[Array, "peaks dim"], radius: Array) -> Peaks:
     comb = Comb.of(state)
     offsets = indices - comb.middle[None]
-    weights = teeth(state, comb.tables, list(indices.T)) * jnp.exp(-quadratic(comb.prior, list(offsets.T)))
+    weights = teeth(state, comb.tables, list(indices.T)) * jnp.exp(
+        -quadratic(comb.prior, list(offsets.T))
+    )
     means = comb.origin[None] + matmul(offsets, comb.spacing.T)
     return Peaks(weights, means, comb.covariance, _omitted(jax.lax.stop_gradient(state), radius))
 
@@ -75,7 +77,9 @@ def _radius(radius: float) -> float:
     return float(value)
 
 
-def peaks(state: GridState, *, radius: float | None = None, tolerance: float | None = None) -> Peaks:
+def peaks(
+    state: GridState, *, radius: float | None = None, tolerance: float | None = None
+) -> Peaks:
     """The Gaussian peaks of a state, or of a batch of states.
 
     They come from the ideal peaks within `radius` of the origin. By default that radius leaves out

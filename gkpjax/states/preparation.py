@@ -71,7 +71,10 @@ def _logical_state(amplitudes: Any, dimension: int) -> AnyArray:
         state = state / largest
         if state.ndim == 2:
             matrix = np.asarray(state)
-            if np.abs(matrix - matrix.conj().T).max() > 1e-6 or np.linalg.eigvalsh(matrix)[0] < -1e-6:
+            if (
+                np.abs(matrix - matrix.conj().T).max() > 1e-6
+                or np.linalg.eigvalsh(matrix)[0] < -1e-6
+            ):
                 raise InputError("A density matrix must be Hermitian and positive semidefinite.")
     if state.ndim == 1:
         return state / xp.sqrt((state * state.conj()).real.sum())
@@ -145,7 +148,11 @@ def _block(
     pairs, modes = group
     lattice = code._lattice.restrict(pairs, modes)
     rows, columns = (phase_space_indices(part, code.modes) for part in group)
-    basis, label, paulis = code.canonical_generators[np.ix_(rows, columns)], _basis_label(logical), None
+    basis, label, paulis = (
+        code.canonical_generators[np.ix_(rows, columns)],
+        _basis_label(logical),
+        None,
+    )
     too_large = label is None and math.prod(lattice.dims) > _MAX_BLOCK_DIMENSION
     if too_large or len(modes) > _MAX_BLOCK_MODES:
         raise InputError(
@@ -168,4 +175,6 @@ def _block(
         shape = envelope.symplectic[np.ix_(columns, columns)]
         if checks.is_traced(envelope.shift) or np.asarray(envelope.shift)[columns].any():
             centre = envelope.shift[columns][None]
-    return Blocks(lattice, (modes,), basis[None], epsilon[np.array(modes)][None], shape[None], centre, paulis)
+    return Blocks(
+        lattice, (modes,), basis[None], epsilon[np.array(modes)][None], shape[None], centre, paulis
+    )

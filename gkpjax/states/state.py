@@ -104,7 +104,9 @@ def _stacked(blocks: list[Blocks]) -> tuple[Blocks, ...]:
     """Stack blocks of one kind, so that a hundred modes compile as one."""
     kinds: dict[Any, list[Blocks]] = {}
     for block in blocks:
-        kinds.setdefault((block.lattice, block.centre is None, block.paulis is None), []).append(block)
+        kinds.setdefault((block.lattice, block.centre is None, block.paulis is None), []).append(
+            block
+        )
     stacks = []
     for members in kinds.values():
         modes = tuple(modes for block in members for modes in block.modes)

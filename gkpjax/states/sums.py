@@ -86,7 +86,9 @@ class Triangle(eqx.Module):
     def omitted(self, radius: Array) -> Array:
         """A bound on the Gaussian's sum outside windows of half-width radius / pivot."""
         thetas = theta_ceiling(self.pivots)
-        tails = 2 * jnp.exp(-(radius**2))[..., None] / -jnp.expm1(-2 * radius[..., None] * self.pivots)
+        tails = (
+            2 * jnp.exp(-(radius**2))[..., None] / -jnp.expm1(-2 * radius[..., None] * self.pivots)
+        )
         return jnp.prod(thetas, axis=-1) * jnp.sum(tails / thetas, axis=-1)
 
     def radius(self, tolerance: Array) -> Array:
@@ -138,7 +140,9 @@ class Window(eqx.Module):
         radius = triangle.radius(jax.lax.stop_gradient(tolerance))
         needed = jnp.ceil(2 * radius[:, None] / triangle.pivots).max(0)
         widths, count, affordable = term_count(needed, limit)
-        return Window(triangle, widths, count, jnp.where(affordable, triangle.omitted(radius), jnp.inf))
+        return Window(
+            triangle, widths, count, jnp.where(affordable, triangle.omitted(radius), jnp.inf)
+        )
 
 
 Coefficient = Callable[[Any, list[Array]], Array]
@@ -158,7 +162,9 @@ def gaussian_sum(
         (params, form, centre), (lean, anchor, widths) = moving, plan
         point: list[Array] = []
         for axis, slot in enumerate(digits(index, widths)):
-            middle = anchor[axis] - sum(lean[axis, j] * (a - anchor[j]) for j, a in enumerate(point))
+            middle = anchor[axis] - sum(
+                lean[axis, j] * (a - anchor[j]) for j, a in enumerate(point)
+            )
             width = widths[axis].astype(middle.dtype)
             point.append(jnp.ceil(middle - width / 2) + slot.astype(middle.dtype))
         offsets = [a - centre[axis] for axis, a in enumerate(point)]

@@ -123,7 +123,12 @@ def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor
 
 
 def _enumerated(
-    line: Slice, errors: SliceErrors, weights: Weights, triangle: Triangle, widths: Array, limit: Array
+    line: Slice,
+    errors: SliceErrors,
+    weights: Weights,
+    triangle: Triangle,
+    widths: Array,
+    limit: Array,
 ) -> tuple[Array, Array]:
     n = len(widths)
     odd, bounded = weights.odd_axes(n), weights.reach() is not None
@@ -159,7 +164,10 @@ def _sampled(
         middle = -jnp.sum(triangle.lean[axis] * k)
         centre = middle if weights.reach() is None else 0 * middle
         options = _value(slots, centre, jnp.asarray(_SAMPLING_SLOTS, dtype), odd[axis])
-        exponent = jnp.log(held.magnitude(axis, options)) - (triangle.pivots[axis] * (options - middle)) ** 2
+        exponent = (
+            jnp.log(held.magnitude(axis, options))
+            - (triangle.pivots[axis] * (options - middle)) ** 2
+        )
         chance = jax.nn.softmax(exponent)
         running = jnp.cumsum(chance)
         pick = jnp.sum(running <= uniform * running[-1] * (1 - 1e-6))

@@ -163,7 +163,11 @@ def wigner(
     2.0
     """
     dtype = require_state(state)
-    chosen = range(state.modes) if modes is None else checks.distinct_indices("modes", modes, state.modes)
+    chosen = (
+        range(state.modes)
+        if modes is None
+        else checks.distinct_indices("modes", modes, state.modes)
+    )
     if state.modes > 8:
         raise InputError(
             f"The Wigner function is limited to states of 8 modes; got {state.modes}. "

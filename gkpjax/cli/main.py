@@ -1,0 +1,57 @@
+"""The entry point. Command modules import only click at the top, so that --help is quick."""
+
+import importlib
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from .. import __version__
+from ..errors import InputError, Notice
+
+_COMMANDS = "lrb", "sweep", "report", "compile", "code", "optimize", "reproduce"
+
+
+class _Commands(click.Group):
+    """Each command is the `command` of the module of its name."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return importlib.import_module(f"{__package__}.{cmd_name}").command
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
+@click.version_option(__version__, prog_name="gkpjax")
+def gkpjax() -> None:
+    """Compile and benchmark Clifford circuits on GKP codes."""
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    kind = "notice" if issubclass(category, Notice) else "warning"
+    click.echo(f"{kind}: {message}", err=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 2 for bad input."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", Notice)
+        warnings.showwarning = _show_warning
+        try:
+            return gkpjax.main(argv, prog_name="gkpjax", standalone_mode=False) or 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+        except click.ClickException as error:
+            click.echo(f"error: {error.format_message()}", err=True)
+        except (InputError, OSError) as error:
+            click.echo(f"error: {error}", err=True)
+        except click.Abort:
+            click.echo("interrupted", err=True)
+            return 130
+    return 2

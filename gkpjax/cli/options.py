@@ -1,0 +1,74 @@
+"""Options and set-up that several commands share."""
+
+import contextlib
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+class NumberList(click.ParamType):
+    """Comma-separated numbers. With `scalar`, a single one is passed on as it is."""
+
+    def __init__(self, kind: type, *, scalar: bool = False) -> None:
+        self.kind, self.scalar = kind, scalar
+        self.name = "integers" if kind is int else "numbers"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            numbers = [self.kind(part) for part in str(value).split(",")]
+        except ValueError:
+            self.fail(f"expected {self.name} separated by commas; got {value!r}.", param, ctx)
+        return numbers[0] if self.scalar and len(numbers) == 1 else numbers
+
+
+PER_MODE = NumberList(float, scalar=True)
+FILE = click.Path(dir_okay=False, path_type=Path)
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def combined(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+code_options = combined(
+    click.option(
+        "--code",
+        default="square",
+        help="square, rectangular, hexagonal, qutrit, qunaught, tesseract, d4, e8, or a file "
+        "that holds the generator matrix.",
+    ),
+    click.option("--modes", type=int, help="Repeat the code to fill this many modes."),
+    click.option("--dimension", type=int, help="Qudit dimension of a one-mode code.  [default: 2]"),
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+plot_option = click.option("--plot", type=FILE, help="Write a picture (.png, .pdf or .svg).")
+
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(value, allow_nan=False))
+
+
+def set_up_jax() -> None:
+    """Allow 64 bits, and keep compiled kernels between runs."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    import jax
+
+    from ..cache import cache_directory
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:
+        directory = cache_directory() / "jax"
+        with contextlib.suppress(OSError):
+            directory.mkdir(parents=True, exist_ok=True, mode=0o700)
+            if os.access(directory, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(directory))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,3 @@
+"""Pictures. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+__all__: list[str] = []
