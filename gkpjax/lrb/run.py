@@ -20,7 +20,7 @@ from ..lattice.code import Code
 from .engine import Engine, stack_columns
 from .lengths import automatic_lengths
 from .results import LRBResult, Tally
-from .settings import MAX_SEQUENCES, checked_settings
+from .settings import MAX_SEQUENCES, STRENGTHS, checked_settings
 
 _CHUNK = 256
 
@@ -32,6 +32,9 @@ def run_lrb(
     epsilon: ArrayLike = 0.1,
     transmissivity: ArrayLike = 0.999,
     dephasing: ArrayLike = 0.0,
+    thermal_photons: ArrayLike = 0.0,
+    gain: ArrayLike = 1.0,
+    displacement_noise: ArrayLike = 0.0,
     noise: Noise = None,
     gates: str = "clifford",
     decoder: str | Decoder = "homodyne",
@@ -60,6 +63,7 @@ def run_lrb(
         code, compilers=compilers, lengths=lengths, epsilon=epsilon, transmissivity=transmissivity,
         dephasing=dephasing, noise=noise, gates=gates, decoder=decoder, frame=frame, seed=seed,
         walk_length=walk_length, precision=precision, tolerance=tolerance,
+        thermal_photons=thermal_photons, gain=gain, displacement_noise=displacement_noise,
     )  # fmt: skip
     chunk = min(_CHUNK, max(32, 1 << (sequences - 1).bit_length()))
     curves, total = [], sequences * len(settings.compilers)
@@ -91,10 +95,7 @@ def describe(engine: Engine) -> dict[str, Any]:
         "modes": settings.code.modes,
         "divisors": list(settings.code.divisors),
         "dimension": settings.code.dimension,
-        **{
-            key: getattr(settings, key).tolist()
-            for key in ("epsilon", "transmissivity", "dephasing")
-        },
+        **{key: getattr(settings, key).tolist() for key in STRENGTHS},
         "decoder": decoder.name,
         "decoder_samples": decoder.samples,
         **{key: getattr(settings, key) for key in plain},

@@ -14,7 +14,15 @@ from ..compilers.registry import as_compiler, require_name
 from ..decoders.base import Decoder
 from ..decoders.readout import as_decoder, is_tracked
 from ..errors import InputError, unknown_name
-from ..gaussian.channels import Dephasing, Loss, Operation, as_operations, notice_heavy_loss
+from ..gaussian.channels import (
+    Amplification,
+    Dephasing,
+    DisplacementNoise,
+    Loss,
+    Operation,
+    as_operations,
+    notice_heavy_loss,
+)
 from ..lattice.code import Code, require_code
 
 MAX_MODES = 12
@@ -24,6 +32,15 @@ MAX_SEQUENCES = 2**31 - 1
 MAX_SEED = 2**32 - 1
 MIN_EPSILON, MAX_EPSILON = 1e-3, 10
 PRECISIONS = ("float64", "float32")
+# Each noise strength, with the value at which it does nothing.
+NOISELESS = {
+    "transmissivity": 1.0,
+    "dephasing": 0.0,
+    "thermal_photons": 0.0,
+    "gain": 1.0,
+    "displacement_noise": 0.0,
+}
+STRENGTHS = ("epsilon", *NOISELESS)
 
 
 def require_size(code: Code) -> None:
@@ -59,6 +76,9 @@ class Settings:
     epsilon: np.ndarray
     transmissivity: np.ndarray
     dephasing: np.ndarray
+    thermal_photons: np.ndarray
+    gain: np.ndarray
+    displacement_noise: np.ndarray
     noise: tuple[Operation, ...]
     gates: str
     decoder: str | Decoder
@@ -69,7 +89,9 @@ class Settings:
 
     @property
     def operations(self) -> tuple[Operation, ...]:
-        return Loss(self.transmissivity), Dephasing(self.dephasing), *self.noise
+        loss = Loss(self.transmissivity, thermal_photons=self.thermal_photons)
+        added = Amplification(self.gain), DisplacementNoise(self.displacement_noise)
+        return loss, Dephasing(self.dephasing), *added, *self.noise
 
 
 def checked_settings(
@@ -80,6 +102,9 @@ def checked_settings(
     epsilon: Any,
     transmissivity: Any,
     dephasing: Any,
+    thermal_photons: Any = 0.0,
+    gain: Any = 1.0,
+    displacement_noise: Any = 0.0,
     noise: Any,
     gates: str,
     decoder: str | Decoder,
@@ -97,6 +122,9 @@ def checked_settings(
         "epsilon": checks.positive_epsilon(epsilon),
         "transmissivity": Loss(transmissivity).transmissivity,
         "dephasing": Dephasing(dephasing).variance,
+        "thermal_photons": Loss(1, thermal_photons=thermal_photons).thermal_photons,
+        "gain": Amplification(gain).gain,
+        "displacement_noise": DisplacementNoise(displacement_noise).variance,
     }
     for name, value in strengths.items():
         checks.per_mode(name, value, code.modes)

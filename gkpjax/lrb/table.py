@@ -1,9 +1,11 @@
 """A benchmarking result as text."""
 
-from typing import TYPE_CHECKING
+import textwrap
+from typing import TYPE_CHECKING, Any
 
 from ..text import aligned
 from .lifetimes import Interval
+from .settings import NOISELESS
 
 if TYPE_CHECKING:
     from .results import Curve, LRBResult
@@ -44,12 +46,18 @@ def _curve_table(curve: "Curve") -> str:
     return f"{curve.compiler} ({curve.sequences:,} sequences)\n{aligned(shown)}"
 
 
+def heading(settings: dict[str, Any], width: int = 100) -> str:
+    """The settings in a line or two. Noise that is switched off is left out."""
+    noise = [key for key, off in NOISELESS.items() if settings[key] != off]
+    shown = "modes", "epsilon", *noise, "gates", "decoder", "frame", "seed"
+    # A no-break space keeps each name on the line of its value.
+    pairs = ", ".join(f"{key} {settings[key]}".replace(" ", "\xa0") for key in shown)
+    text = f"LRB on divisors {settings['divisors']}: {pairs}"
+    return textwrap.fill(text, width, break_on_hyphens=False).replace("\xa0", " ")
+
+
 def format_result(result: "LRBResult") -> str:
     settings = result.settings
-    shown = "modes", "epsilon", "transmissivity", "dephasing", "gates", "decoder", "frame", "seed"
-    heading = f"LRB on divisors {tuple(settings['divisors'])}: " + ", ".join(
-        f"{key} {settings[key]}" for key in shown
-    )
     rows = [["compiler", "lifetime [95%]", "1/e crossing [95%]"]]
     rows += [[c.compiler, _interval(c.lifetime), _interval(c.crossing)] for c in result]
     names = [curve.compiler for curve in result]
@@ -71,5 +79,10 @@ def format_result(result: "LRBResult") -> str:
         notes.append(
             f"The lifts are {'proven minimal' if settings['lift_proven_minimal'] else 'the best known, not proven minimal'}."
         )
-    sections = [heading, *map(_curve_table, result), aligned(rows, left=1), "\n".join(notes)]
+    sections = [
+        heading(settings),
+        *map(_curve_table, result),
+        aligned(rows, left=1),
+        "\n".join(notes),
+    ]
     return "\n\n".join(filter(None, sections))

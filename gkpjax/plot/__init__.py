@@ -1,3 +1,5 @@
 """Pictures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-__all__: list[str] = []
+from .lrb import envelope_metrics, survival
+
+__all__ = ["envelope_metrics", "survival"]

@@ -1,0 +1,72 @@
+"""gkpjax lrb: benchmark compilers on one code and one noise model."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import options
+from .options import PER_MODE, NumberList
+
+
+@click.command("lrb")
+@options.code_options
+@click.option("--epsilon", type=PER_MODE, default="0.1", help="Envelope size; 0.1 is about 10 dB.")
+@click.option(
+    "--transmissivity", type=PER_MODE, default="0.999", help="Energy kept per step; 1 is no loss."
+)
+@click.option("--dephasing", type=PER_MODE, default="0", help="Angle variance per step, in rad^2.")
+@click.option("--thermal-photons", type=PER_MODE, default="0", help="Occupation of the loss bath.")
+@click.option("--gain", type=PER_MODE, default="1", help="Amplification per step, after the loss.")
+@click.option(
+    "--displacement-noise",
+    type=PER_MODE,
+    default="0",
+    help="Variance of random displacements per step and quadrature, in units of 2 pi.",
+)
+@click.option("--compilers", default="idle,constant,random-walk,gs,lift", help="Those to compare.")
+@click.option("--walk-length", default=2, help="Most stabilizer generators that gs tries per step.")
+@click.option("--gates", default="clifford", help="clifford, elementary or two-qubit.")
+@click.option("--decoder", default="homodyne", help="homodyne, pauli, projector or closest-point.")
+@click.option("--frame", default="lab", help="lab, or tracked to undo known drift and squeezing.")
+@click.option(
+    "--lengths", type=NumberList(int), help="Such as 1,20,50.  [default: chosen for each compiler]"
+)
+@click.option("--sequences", default=256, help="Random sequences per compiler.")
+@click.option("--seed", default=0, help="With its index, fixes a sequence.")
+@click.option("--precision", help="float64 or float32.  [default: float64; float32 on a TPU]")
+@click.option("--tolerance", default=1e-8, help="Truncation error allowed in each survival.")
+@options.plot_option
+@options.json_option
+def command(
+    code: str,
+    modes: int | None,
+    dimension: int | None,
+    compilers: str,
+    plot: Path | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Compare compilers by logical randomized benchmarking.
+
+    A sequence of length x is x - 1 random logical Cliffords and their inverse, with noise after
+    every step. Epsilon and each noise strength take one number, or one per mode: 0.999,0.99.
+    """
+    options.set_up_jax()
+    from ..lattice.files import load_code
+    from ..lrb.run import run_lrb
+
+    if plot:
+        from ..plot import lrb as pictures
+        from ..plot import style
+
+        style.require_picture_path(plot)
+    result = run_lrb(
+        load_code(code, modes=modes, dimension=dimension),
+        compilers=[name.strip() for name in compilers.split(",")],
+        progress=True,
+        **settings,
+    )
+    options.print_json(result.to_dict()) if as_json else click.echo(result)
+    if plot:
+        style.save(pictures.survival(result), plot)

@@ -1,0 +1,91 @@
+"""Pictures of benchmarking results."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .. import checks
+from ..errors import unknown_name
+from .style import axes_or_new, literal, series_style
+
+if TYPE_CHECKING:
+    from ..lrb.results import Curve, LRBResult
+
+_METRICS = {
+    "squeezing": r"squeezing, Tr ln$^2(MM^T)$",
+    "displacement": r"displacement, $|\mu|^2$",
+}
+# Lengths that span more than this factor between compilers go on a logarithmic axis.
+_LINEAR_SPAN = 5
+
+
+def survival(result: "LRBResult", *, ax: Axes | None = None) -> Axes:
+    """Survival against length, with 95% bands and fitted curves. The legend gives lifetimes.
+
+    >>> result = gk.run_lrb(gk.square(), compilers=["lift"], sequences=32)
+    >>> gk.plot.survival(result).get_ylabel()
+    'survival'
+    """
+    ax = _length_axes(result, ax)
+    for index, curve in enumerate(result):
+        style, x = series_style(curve.compiler, index), curve.lengths
+        line = "none" if curve.fit else ":"
+        ax.plot(x, curve.survival, linestyle=line, label=_label(curve), **style)
+        dense = np.union1d(np.geomspace(x[0], x[-1], 200), x)
+        if curve.fit:
+            ax.plot(dense, curve.fit(dense), color=style["color"], linewidth=1)
+        if curve.stderr is not None:
+            _band(ax, curve, dense if curve.fit else x, style["color"])
+    ax.axhline(1 / result.settings["dimension"], color="0.6", linewidth=0.8, linestyle="--")
+    ax.set_ylabel("survival")
+    ax.legend(title="lifetime in steps", fontsize="small", title_fontsize="small")
+    return ax
+
+
+def envelope_metrics(
+    result: "LRBResult", *, metric: str = "squeezing", ax: Axes | None = None
+) -> Axes:
+    """The envelope's "squeezing" or "displacement": its mean, and shading up to its maximum."""
+    if metric not in _METRICS:
+        raise unknown_name("metric", metric, _METRICS)
+    ax = _length_axes(result, ax)
+    for index, curve in enumerate(result):
+        style = series_style(curve.compiler, index)
+        mean, peak = (getattr(curve, f"{kind}_{metric}") for kind in ("mean", "max"))
+        ax.plot(curve.lengths, mean, label=literal(curve.compiler), linewidth=1, **style)
+        ax.fill_between(curve.lengths, mean, peak, color=style["color"], alpha=0.12, linewidth=0)
+    ax.set_yscale("symlog", linthresh=1)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel(_METRICS[metric])
+    ax.legend(title="mean, shaded to maximum", fontsize="small", title_fontsize="small")
+    return ax
+
+
+def _length_axes(result: "LRBResult", ax: Axes | None) -> Axes:
+    from ..lrb.results import LRBResult
+    from ..lrb.table import heading
+
+    checks.instance("result", result, LRBResult, "gkpjax.run_lrb(code)")
+    ax = axes_or_new(ax)
+    ends = [(curve.lifetime.value or curve.lengths[-1]) for curve in result]
+    if max(ends) > _LINEAR_SPAN * min(ends):
+        ax.set_xscale("log")
+    ax.set_xlabel("sequence length (steps)")
+    ax.set_title(literal(heading(result.settings, width=80)), fontsize="small")
+    return ax
+
+
+def _label(curve: "Curve") -> str:
+    lifetime = curve.lifetime.value
+    shown = "not determined" if lifetime is None else f"{lifetime:.{0 if lifetime > 99 else 1}f}"
+    return literal(f"{curve.compiler}: {shown}")
+
+
+def _band(ax: Axes, curve: "Curve", x: np.ndarray, colour: str) -> None:
+    """The band passes through the points, and between them takes the shape of the fit."""
+    assert curve.stderr is not None
+    shape = curve.fit or np.zeros_like
+    middle = shape(x) + np.interp(x, curve.lengths, curve.survival - shape(curve.lengths))
+    half = 1.96 * np.interp(x, curve.lengths, curve.stderr)
+    ax.fill_between(x, middle - half, middle + half, color=colour, alpha=0.2, linewidth=0)
