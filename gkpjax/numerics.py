@@ -1,5 +1,6 @@
 """Small-matrix algebra for kernels, and guards that keep derivatives finite."""
 
+import functools
 from typing import Any
 
 import jax
@@ -83,6 +84,24 @@ def matvec(matrix: AnyArray, vector: AnyArray) -> AnyArray:
     return _product(matrix, vector[..., None])[..., 0]
 
 
+def small_sum(array: AnyArray, axis: int = -1) -> AnyArray:
+    """The sum over an axis. A short one is unrolled, which fuses where a reduction does not."""
+    if isinstance(array, np.ndarray) or not 0 < array.shape[axis] <= _UNROLL_LIMIT:
+        return array.sum(axis)
+    return _unrolled_sum(array, axis % array.ndim)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _unrolled_sum(array: Array, axis: int) -> Array:
+    parts = (jax.lax.index_in_dim(array, k, axis, False) for k in range(array.shape[axis]))
+    return functools.reduce(jnp.add, parts)
+
+
+def random_words(key: Array) -> Array:
+    """64 random bits from a key that `fold_in` has just made. A second hash would add nothing."""
+    return jax.random.key_data(key)[:2]
+
+
 def transpose(matrix: AnyArray) -> AnyArray:
     return matrix.swapaxes(-1, -2)
 
@@ -94,8 +113,10 @@ def congruence(matrix: AnyArray, form: AnyArray) -> AnyArray:
 
 def times_omega(array: AnyArray) -> AnyArray:
     """array @ Omega, along the last axis."""
-    half = array.shape[-1] // 2
-    return namespace(array).concatenate([-array[..., half:], array[..., :half]], axis=-1)
+    # A reversal fuses with its neighbours in a kernel, where a concatenation does not.
+    halves = array.reshape(*array.shape[:-1], 2, array.shape[-1] // 2)[..., ::-1, :]
+    signs = np.repeat([-1, 1], array.shape[-1] // 2).astype(array.dtype)
+    return halves.reshape(array.shape) * signs.reshape((1,) * (array.ndim - 1) + (-1,))
 
 
 def symplectic_inverse(matrix: AnyArray) -> AnyArray:

@@ -14,7 +14,7 @@ from ..errors import InputError, unknown_name
 from ..lattice import automorphisms
 from ..lattice.action import LatticeGate, base_phases, phases, with_phases
 from ..lattice.lattice import Lattice
-from ..numerics import cast
+from ..numerics import cast, random_words
 from .descent import descend
 from .gate_sets import GATE_SETS, elementary_gates, two_qudit_group
 from .gates import lift_labels
@@ -63,7 +63,7 @@ class TableSteps(Steps):
 
     def _gate(self, key: PRNGKeyArray) -> LatticeGate:
         # Every modulus is below 2^16, which keeps the bias of a remainder under 2e-5.
-        first, second = jax.random.bits(key, (2,), jnp.uint32)
+        first, second = random_words(key)
         if self.listed is not None:
             return self.listed[(first % len(self.listed.shift)).astype(jnp.int32)]
         table, d = self.table, self.lattice.d

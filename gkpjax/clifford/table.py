@@ -14,7 +14,7 @@ from ..lattice import automorphisms
 from ..lattice.action import modulo
 from ..lattice.automorphisms import Matrices
 from ..lattice.lattice import Lattice
-from ..numerics import AnyArray, matmul, namespace
+from ..numerics import AnyArray, matmul, namespace, small_sum
 from .isometries import rotation_generators
 from .table_search import ClassKeys, least_members, products
 
@@ -33,7 +33,7 @@ class LiftTable(eqx.Module):
     """
 
     rotations: Float[AnyArray, "rotations dim dim"]
-    cosets: Float[AnyArray, "cosets dim dim"]
+    cosets: Int[AnyArray, "cosets dim dim"]
     rows: Int[AnyArray, " x_images"]
     z_images: Int[AnyArray, "rows width"]
     numbers: Int[AnyArray, "rows width"]
@@ -46,7 +46,8 @@ class LiftTable(eqx.Module):
 
     def member(self, number: Int[AnyArray, "*batch"]) -> Float[AnyArray, "*batch dim dim"]:
         count = len(self.rotations)
-        return matmul(self.rotations[number % count], self.cosets[number // count])
+        coset = self.cosets[number // count].astype(self.rotations.dtype)
+        return matmul(self.rotations[number % count], coset)
 
     def number(self, matrix: Float[AnyArray, "*batch dim dim"]) -> Int[AnyArray, "*batch"]:
         xp, n = namespace(matrix), len(self.dims)
@@ -58,9 +59,9 @@ class LiftTable(eqx.Module):
         moduli = d[:, None].astype(matrix.dtype)
         if len(set(self.dims)) > 1:
             matrix = xp.round(matrix * moduli / moduli.T)
-        digits = (modulo(matrix, moduli) * weights).sum(-2)
+        digits = small_sum(modulo(matrix, moduli) * weights, -2)
         x_key, z_key = (
-            part.sum(-1).astype(np.int32) for part in (digits[..., :n], digits[..., n:])
+            small_sum(part).astype(np.int32) for part in (digits[..., :n], digits[..., n:])
         )
         row = self.rows[x_key]
         return self.numbers[row, (self.z_images[row] < z_key[..., None]).sum(-1, dtype=np.int32)]
@@ -120,7 +121,7 @@ def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bo
     rows[x_keys[::width]] = np.arange(len(x_keys) // width)
     return LiftTable(
         rotations.astype(float),
-        cosets.astype(float),
+        cosets.astype(np.int16),
         rows,
         z_keys.reshape(-1, width).astype(np.int32),
         numbers.reshape(-1, width).astype(np.int32),

@@ -39,7 +39,7 @@ class Compiler(eqx.Module):
         lifted: LatticeGate | None,
         key: PRNGKeyArray,
     ) -> LatticeGate:
-        """The next envelope, in lattice coordinates. `lifted` is its least lift, if already known."""
+        """The next envelope, in lattice coordinates. `lifted` is its least lift, if known."""
         chosen = self.step(to_physical(code, envelope), to_physical(code, gate), key)
         require_single(f"The result of {type(self).__name__}.step", chosen, code.modes)
         raw = to_lattice(code, cast(chosen, envelope.matrix.dtype))
@@ -60,7 +60,8 @@ class BuiltinCompiler(Compiler):
     def step(self, envelope: Gaussian, gate: Gaussian, key: PRNGKeyArray | None = None) -> Gaussian:
         """The operation to apply for `gate`. Its discrete choices carry no derivative."""
         now, base = self._in_lattice(envelope, gate)
-        following = self._step(now, base, jax.random.key(0) if key is None else key)
+        fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, 0)
+        following = self._step(now, base, fresh)
         return to_physical(self.code, following @ now.inverse(self.code._lattice))
 
     def _step(self, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray) -> LatticeGate:

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -15,7 +14,7 @@ from ..errors import InputError
 from ..lattice.action import LatticeGate, phases, shortest, with_phases
 from ..lattice.code import Code, require_code
 from ..lattice.lattice import Lattice
-from ..numerics import cast
+from ..numerics import cast, random_words
 from .base import BuiltinCompiler
 
 
@@ -40,7 +39,7 @@ class Lift(BuiltinCompiler):
 
     @property
     def proven_minimal(self) -> bool:
-        """Whether an exhaustive search has shown every lift of this code to squeeze least."""
+        """Whether an exhaustive search has proven every lift of this code least."""
         return self._table is not None and self._table.proven_minimal
 
     def _step(self, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray) -> LatticeGate:
@@ -48,7 +47,7 @@ class Lift(BuiltinCompiler):
             return super()._step(now, base, key)
         if checks.is_traced(now, base):
             raise InputError(
-                "This code is too large for a lift table, so its lifts are constructed on the host. "
+                "This code is too large for a lift table, so its lifts are built on the host. "
                 "Call step outside jit, or use compile_circuit and pass the gates in."
             )
         lattice = self.code._lattice
@@ -71,7 +70,6 @@ class Lift(BuiltinCompiler):
             assert self._table is not None
             lifted = relift(self._table, gate @ envelope, lattice)
         axes = np.arange(2 * lattice.modes, dtype=np.uint32)
-        words = jax.random.bits(key, (len(axes) // 32 + 1,), jnp.uint32)
-        signs = 1 - 2 * ((words[axes // 32] >> axes % 32) & 1).astype(lifted.shift.dtype)
+        signs = 1 - 2 * ((random_words(key)[0] >> axes % 32) & 1).astype(lifted.shift.dtype)
         nudge = signs / np.sqrt(1 + axes).astype(signs.dtype)
         return LatticeGate(lifted.matrix, shortest(lifted.shift, lattice, nudge))

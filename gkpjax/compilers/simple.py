@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code, require_code
+from ..numerics import random_words
 from .base import BuiltinCompiler
 from .walks import single_steps
 
@@ -46,5 +46,5 @@ class RandomWalk(BuiltinCompiler):
     def _advance(
         self, code: Code, envelope: LatticeGate, gate: LatticeGate, lifted: Any, key: PRNGKeyArray
     ) -> LatticeGate:
-        choice = jax.random.bits(key, (), jnp.uint32) % len(self._moves.shift)
+        choice = random_words(key)[0] % len(self._moves.shift)
         return gate @ (self._moves[choice.astype(jnp.int32)] @ envelope)

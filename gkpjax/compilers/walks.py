@@ -42,12 +42,12 @@ def _require_affordable(count: int, lattice: Lattice, length: int) -> None:
 
 
 class Walks(NamedTuple):
-    """`gates` start with the identity. Gate i has the matrix `matrices[matrix_of[i]]`, and matrix m
-    is `left[i] @ right[j]` for (i, j) = divmod(factors[m], len(right))."""
+    """`gates` start with the identity, and those from `starts[m]` on share `matrices[m]`, which is
+    `left[i] @ right[j]` for (i, j) = divmod(factors[m], len(right))."""
 
     gates: LatticeGate
     matrices: np.ndarray
-    matrix_of: Int[np.ndarray, " gates"]
+    starts: Int[np.ndarray, " matrices+1"]
     left: np.ndarray
     right: np.ndarray
     factors: Int[np.ndarray, " matrices"]
@@ -74,11 +74,6 @@ def walks(lattice: Lattice, length: int) -> Walks:
     factors = distinct(products)
     number = {matrix.tobytes(): i for i, matrix in enumerate(products[factors])}
     matrix_of = np.array([number[matrix.tobytes()] for matrix in levels[-1].matrix + 0.0])
-    return Walks(
-        levels[-1],
-        products[factors],
-        matrix_of.astype(np.int32),
-        left,
-        right,
-        factors.astype(np.int32),
-    )
+    gates = levels[-1][np.argsort(matrix_of, kind="stable")]
+    starts = np.cumsum([0, *np.bincount(matrix_of)]).astype(np.int32)
+    return Walks(gates, products[factors], starts, left, right, factors)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import checks
 from ..errors import InputError
 from ..lattice.automorphisms import omega
-from ..numerics import cast, float_dtype, matmul, spd_log, symplectic_inverse, transpose
+from ..numerics import cast, float_dtype, matmul, spd_log
 from .operation import Gaussian, trusted
 
 
@@ -59,27 +59,27 @@ def displacement_metric(envelope: Gaussian) -> Float[Array, "*batch"]:
     return jnp.sum(cast(envelope.shift, float_dtype(envelope)) ** 2, axis=-1)
 
 
-def squeezing_block(matrix: Array) -> tuple[Array, Array]:
-    """Real and imaginary parts of the Bogoliubov block beta; its singular values are sinh r."""
-    difference = matrix - transpose(symplectic_inverse(matrix))
-    n = matrix.shape[-1] // 2
-    return difference[..., :n, :n] / 2, difference[..., :n, n:] / 2
-
-
+@jax.jit
 def squeezing_cost(matrix: Float[Array, "*batch dim dim"]) -> Float[Array, "*batch"]:
     """Tr ln^2(M M^T) for kernels: in closed form on up to three modes, and not differentiable."""
-    real, imag = squeezing_block(matrix)
-    n = real.shape[-1]
+    n = matrix.shape[-1] // 2
+
+    def beta(i: int | slice, j: int | slice) -> "Pair":
+        """The Bogoliubov block whose singular values are sinh r."""
+        q, p = matrix[..., :n, :][..., i, :], matrix[..., n:, :][..., i, :]
+        a, b, c, d = (part[..., j] for part in (q[..., :n], q[..., n:], p[..., :n], p[..., n:]))
+        return (a - d) / 2, (b + c) / 2
+
     if n > 3:
-        sinh = jnp.linalg.svd(jax.lax.complex(real, imag), compute_uv=False)
+        sinh = jnp.linalg.svd(jax.lax.complex(*beta(slice(n), slice(n))), compute_uv=False)
         return 8 * jnp.sum(jnp.arcsinh(sinh) ** 2, axis=-1)
-    return block_cost([[(real[..., i, j], imag[..., i, j]) for j in range(n)] for i in range(n)])
+    return _block_cost([[beta(i, j) for j in range(n)] for i in range(n)])
 
 
 Pair = tuple[Array, Array]
 
 
-def block_cost(beta: list[list[Pair]]) -> Array:
+def _block_cost(beta: list[list[Pair]]) -> Array:
     """8 sum r^2 from the entries of beta, as (real, imaginary) pairs, on up to three modes."""
     n = len(beta)
     total = _norm([entry for row in beta for entry in row])

@@ -12,7 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..numerics import AnyArray, matmul, matvec, namespace, symplectic_inverse, times_omega
+from ..numerics import (
+    AnyArray,
+    matmul,
+    matvec,
+    namespace,
+    small_sum,
+    symplectic_inverse,
+    times_omega,
+)
 from .lattice import Lattice
 
 
@@ -55,7 +63,7 @@ def _column_parity(matrix: AnyArray, lattice: Lattice) -> AnyArray:
     """sum_j D_j W[j, k] W[N + j, k] for each column k."""
     n = lattice.modes
     weights = _like(lattice.d[:n, None], matrix)
-    return (weights * matrix[..., :n, :] * matrix[..., n:, :]).sum(-2)
+    return small_sum(weights * matrix[..., :n, :] * matrix[..., n:, :], -2)
 
 
 def _unshifted_phases(matrix: AnyArray, lattice: Lattice) -> AnyArray:
@@ -63,14 +71,14 @@ def _unshifted_phases(matrix: AnyArray, lattice: Lattice) -> AnyArray:
     d, gauge = _like(lattice.d, matrix), _like(lattice.gauge, matrix)
     phases = _column_parity(matrix, lattice) / (2 * d)
     if lattice.gauge.any():
-        phases = phases + gauge - (gauge[:, None] * matrix).sum(-2)
+        phases = phases + gauge - small_sum(gauge[:, None] * matrix, -2)
     return phases / d
 
 
 def raw_phases(gate: LatticeGate, lattice: Lattice) -> Float[AnyArray, "*batch dim"]:
     """theta: Pauli k goes to exp(2 pi i theta_k) X^B[:N, k] Z^B[N:, k]. Not reduced mod 1."""
     d = _like(lattice.d, gate.matrix)
-    pushed = (times_omega(gate.shift * d)[..., :, None] * gate.matrix).sum(-2)
+    pushed = small_sum(times_omega(gate.shift * d)[..., :, None] * gate.matrix, -2)
     return _unshifted_phases(gate.matrix, lattice) - pushed / d
 
 

@@ -22,7 +22,7 @@ from ..gaussian.envelope import squeezing_cost
 from ..lattice import action
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code
-from ..numerics import cast, congruence, matmul, matvec
+from ..numerics import cast, congruence, matmul, matvec, small_sum
 from ..states.state import GridState
 from .noise import Error, StepNoise
 
@@ -84,20 +84,20 @@ class Kernel(eqx.Module):
         envelope = compiler._advance(anchor, walk.envelope, step.gate, step.product, keys[1])
         # Within this limit, the products of one more step are still exact.
         limit = 2.0**24 if envelope.matrix.dtype == np.float64 else 2.0**11
-        size = jnp.maximum(jnp.abs(envelope.matrix).max(), jnp.abs(envelope.shift).max())
-        saturated = walk.saturated | (size > limit)
+        size = small_sum(small_sum(envelope.matrix**2) + envelope.shift**2)
+        saturated = walk.saturated | (size > limit**2)
         envelope = jax.tree.map(
             lambda old, new: jnp.where(saturated, old, new), walk.envelope, envelope
         )
         frame = to_physical(self.code, envelope)
         error = self.noise.in_frame(frame, keys[2]).after(walk.error)
         if self.noise.parts:
-            saturated |= ~(jnp.abs(error.excess).max() < limit)
+            saturated |= ~(small_sum(small_sum(error.excess**2)) < limit**2)
             error = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.error, error)
         drift = self.noise.drift(frame, walk.drift) if self.noise.parts else error.shift
         metrics = walk.metrics
         if self.with_metrics:
-            metrics = jnp.stack([squeezing_cost(frame.symplectic), jnp.sum(frame.shift**2)])
+            metrics = jnp.stack([squeezing_cost(frame.symplectic), small_sum(frame.shift**2)])
         peak = jnp.maximum(walk.peak_metrics, metrics)
         return Walk(walk.key, step.product, envelope, error, drift, saturated, metrics, peak)
 

@@ -21,7 +21,9 @@ from ..numerics import (
     matmul,
     matvec,
     namespace,
+    small_sum,
     symplectic_inverse,
+    times_omega,
     transpose,
 )
 
@@ -41,9 +43,10 @@ class Error(eqx.Module):
 
     def after(self, first: "Error") -> "Error":
         half = first.covariance + self.times(first.covariance)
+        turned = transpose(half) if self.excess.ndim else half
         return Error(
             first.excess + (self.excess + self.times(first.excess)),
-            half + (self.times(transpose(half)) + self.covariance),
+            half + (self.times(turned) + self.covariance),
             first.shift + (self.times(first.shift) + self.shift),
         )
 
@@ -72,12 +75,13 @@ class StepNoise(eqx.Module):
 
     def in_frame(self, frame: Gaussian, key: PRNGKeyArray) -> Error:
         """One step's noise, as seen from before the gates `frame`."""
-        undo = symplectic_inverse(frame.symplectic)
         if not self.parts:
-            excess, variance = self.damping.excess, self.damping.variance
-            return Error(
-                excess, variance * matmul(undo, undo.T), excess * matvec(undo, frame.shift)
-            )
+            # M^-1 M^-T and M^-1 mu, without the transposition that inverting M would cost.
+            rows, excess = times_omega(frame.symplectic), self.damping.excess
+            spread = small_sum(rows[:, :, None] * rows[:, None, :], 0)
+            pulled = -small_sum(rows * times_omega(frame.shift)[:, None], 0)
+            return Error(excess, self.damping.variance * spread, excess * pulled)
+        undo = symplectic_inverse(frame.symplectic)
         total = None
         for index, part in enumerate(self.parts):
             error = _as_error(part, frame.modes, jax.random.fold_in(key, index), undo.dtype)

@@ -1,0 +1,157 @@
+"""The argmin of Algorithm 1, for a whole batch of envelopes at once.
+
+Tr[M M^T] of every walk is cheap, and bounds Tr ln^2 from below. About eight walks in a thousand
+pass that screen, so they are pooled over the batch before any is evaluated.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..gaussian.envelope import squeezing_cost
+from ..gaussian.operation import Gaussian
+from ..numerics import AnyArray, matmul, matvec, small_sum, transpose
+from .worklist import for_each_item, pack_bits, set_bit
+
+_WORD = 32
+_MAX_OPERATOR = 4_000_000
+
+
+class Half(eqx.Module):
+    """Half-walks g, and the map from a symmetric F to the entries of each g F g^T."""
+
+    matrices: Float[AnyArray, "count dim dim"]
+    operator: Float[AnyArray, "square entries"] | None
+
+    @staticmethod
+    def of(matrices: np.ndarray) -> "Half":
+        size = matrices.shape[-1]
+        if matrices.size * size**2 > _MAX_OPERATOR:
+            return Half(matrices, None)
+        rows, columns = np.triu_indices(size)
+        # Off-diagonal entries count twice in an inner product: each half takes a root of two.
+        scale = np.where(rows == columns, 1, 2**0.5)
+        operator = np.einsum("kea,keb,e->abke", matrices[:, rows], matrices[:, columns], scale)
+        return Half(matrices, operator.reshape(size**2, -1))
+
+    def features(self, forms: Float[Array, "batch dim dim"]) -> Float[Array, "batch count entries"]:
+        forms = forms.astype(jnp.float32)
+        if self.operator is None:
+            g = self.matrices.astype(jnp.float32)
+            flat = jnp.einsum("kia,nab,kjb->nkij", g, forms, g, precision="highest")
+        else:
+            flat = matmul(forms.reshape(len(forms), -1), self.operator.astype(jnp.float32))
+        return flat.reshape(len(forms), len(self.matrices), -1)
+
+
+class Candidates(eqx.Module):
+    """The walks in physical coordinates, grouped by matrix.
+
+    Matrix m has the shifts `starts[m]` to `starts[m + 1]`. The product of left half i and right
+    half j is matrix `products[i * len(right) + j]`, or -1 if an earlier product equals it.
+    """
+
+    matrices: Float[AnyArray, "matrices dim dim"]
+    shifts: Float[AnyArray, "walks dim"]
+    starts: Int[AnyArray, " matrices+1"]
+    left: Half
+    right: Half
+    products: Int[AnyArray, " products"]
+
+
+@jax.custom_batching.custom_vmap
+def best_walks(walks: Candidates, before: Gaussian, after: Gaussian) -> Int[Array, " batch"]:
+    """The g for which after @ g @ before squeezes least, then shifts least, then comes first."""
+    batch, dtype = len(before.shift), before.shift.dtype
+    chunk = int(np.clip(2 * batch, 16, 512))
+    words = _screen(walks, before.symplectic, after.symplectic)
+    width = words.shape[1]
+
+    def judge_matrices(best: tuple, word: Array, rank: Array, valid: Array) -> tuple:
+        owner = word // width
+        matrix = walks.products[set_bit(words.ravel()[word], rank) * width + word % width]
+        first, last = before[owner], after[owner]
+        outer = matmul(last.symplectic, walks.matrices[matrix])
+        costs = squeezing_cost(matmul(outer, first.symplectic))
+        best, tied = _lower(best, 0, owner, costs, valid)
+        centres = matvec(outer, first.shift) + last.shift
+        start = walks.starts[matrix]
+
+        def judge_shifts(best: tuple, slot: Array, rank: Array, valid: Array) -> tuple:
+            whose, walk = owner[slot], start[slot] + rank
+            moved = centres[slot] + matvec(after.symplectic[whose], walks.shifts[walk])
+            best, tied = _lower(best, 1, whose, small_sum(moved**2), valid)
+            return *best[:2], best[2].at[whose].min(jnp.where(tied, walk, len(walks.shifts)))
+
+        counts = jnp.where(tied, walks.starts[matrix + 1] - start, 0)
+        return for_each_item(counts, chunk, judge_shifts, best)
+
+    start = (
+        jnp.full(batch, jnp.inf, dtype),
+        jnp.full(batch, jnp.inf, dtype),
+        jnp.zeros(batch, jnp.int32),
+    )
+    counts = jax.lax.population_count(words).astype(jnp.int32).ravel()
+    return for_each_item(counts, chunk, judge_matrices, start)[2]
+
+
+@best_walks.def_vmap
+def _merge_batches(size: int, batched: list, walks: Any, *operations: Any) -> tuple[Array, bool]:
+    def spread(leaf: Array, is_batched: bool) -> Array:
+        return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    operations = jax.tree.map(spread, operations, tuple(batched[1:]))
+    if any(jax.tree.leaves(batched[0])):
+        each = jax.tree.map(spread, walks, batched[0]), *operations
+        return jax.lax.map(lambda inputs: best_walks(*inputs), each), True
+    merged = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), operations)
+    return best_walks(walks, *merged).reshape(size, -1), True
+
+
+def _lower(
+    best: tuple, level: int, owner: Array, costs: Array, valid: Array
+) -> tuple[tuple, Array]:
+    """Lower each owner's best cost at `level`, and say which items tie with it."""
+    least = best[level].at[owner].min(costs)
+    limit = least + (1e-9 if costs.dtype == np.float64 else 1e-5) * (1 + least)
+    # A new best cost voids whatever had won among the old ties.
+    beaten = best[level] > limit
+    worst = [jnp.inf, jnp.inf, np.iinfo(np.int32).max]
+    later = (jnp.where(beaten, worst[i], best[i]) for i in range(level + 1, 3))
+    return (*best[:level], least, *later), valid & (costs <= limit[owner])
+
+
+def _screen(walks: Candidates, before: Array, after: Array) -> Array:
+    """A bit for each product of halves that could be best, or tie with the best."""
+    batch, modes, count = len(before), before.shape[-1] // 2, len(walks.products)
+    outer, inner = matmul(transpose(after), after), matmul(before, transpose(before))
+    left, right = walks.left.features(outer), walks.right.features(inner)
+    traces = jnp.einsum("nie,nje->nij", left, right, precision="highest").reshape(batch, -1)
+    traces = jnp.pad(traces, ((0, 0), (0, count - traces.shape[1])))
+    traces = jnp.where(walks.products[None] >= 0, jnp.abs(traces), 1e30)
+    # With its index in the low bits, one minimum finds a walk of nearly the least trace.
+    low = (1 << (count - 1).bit_length()) - 1
+    tagged = traces.view(jnp.int32) & ~low | np.arange(count, dtype=np.int32)[None]
+    promising = walks.products[tagged.view(jnp.float32).min(1).view(jnp.int32) & low]
+    reachable = squeezing_cost(matmul(after, walks.matrices[promising], before))
+    # A given cost has its greatest trace when one mode takes all of the squeezing.
+    ceiling = 2 * jnp.cosh(jnp.sqrt((reachable * (1 + 1e-4) + 1e-4) / 2)) + 2 * (modes - 1)
+    largest = jnp.abs(walks.left.matrices).sum(2).max() * jnp.abs(walks.right.matrices).sum(2).max()
+    sizes = [small_sum(jnp.diagonal(form, axis1=1, axis2=2)) for form in (outer, inner)]
+    ceiling += 1e-6 * largest**2 * sizes[0] * sizes[1]
+    passed = traces <= jnp.minimum(ceiling, 1e29).astype(jnp.float32)[:, None]
+    return pack_bits(passed.reshape(batch, _WORD, -1))
+
+
+def candidates(
+    matrices: np.ndarray, shifts: np.ndarray, starts: np.ndarray, halves: list, factors: np.ndarray
+) -> Candidates:
+    """`factors[m]` numbers the pair of `halves` whose product is matrix m."""
+    left, right = halves
+    products = np.full(-(-len(left) * len(right) // _WORD) * _WORD, -1, dtype=np.int32)
+    products[factors] = np.arange(len(factors))
+    return Candidates(matrices, shifts, starts, Half.of(transpose(left)), Half.of(right), products)

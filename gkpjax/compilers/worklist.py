@@ -1,0 +1,41 @@
+"""Loops over a ragged list of work with static shapes, so that a batch pays for its mean load."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, UInt32
+
+Body = Callable[[Any, Int[Array, " chunk"], Int[Array, " chunk"], Bool[Array, " chunk"]], Any]
+
+
+def for_each_item(counts: Int[Array, " owners"], chunk: int, body: Body, state: Any) -> Any:
+    """Fold `body(state, owner, rank, valid)` over chunks of the items; owner i has counts[i]."""
+    ends = jnp.cumsum(counts, dtype=jnp.int32)
+    starts = ends - counts
+
+    def run(index: Array, state: Any) -> Any:
+        items = index * chunk + np.arange(chunk, dtype=np.int32)
+        valid = items < ends[-1]
+        items = jnp.minimum(items, ends[-1] - 1)
+        owner = jnp.searchsorted(ends, items, side="right").astype(jnp.int32)
+        return body(state, owner, items - starts[owner], valid)
+
+    return jax.lax.fori_loop(jnp.int32(0), (ends[-1] + chunk - 1) // chunk, run, state)
+
+
+def pack_bits(flags: Bool[Array, "rows bits words"]) -> UInt32[Array, "rows words"]:
+    """At most 32 flags to a word."""
+    shifts = np.arange(flags.shape[1], dtype=np.uint32)[None, :, None]
+    return jax.lax.reduce(flags.astype(jnp.uint32) << shifts, np.uint32(0), jax.lax.bitwise_or, [1])
+
+
+def set_bit(words: UInt32[Array, " count"], ranks: Int[Array, " count"]) -> Int[Array, " count"]:
+    """The position of each word's set bit of the given rank, by bisection."""
+    position = jnp.zeros_like(words)
+    for width in (16, 8, 4, 2, 1):
+        below = jax.lax.population_count(words & ((1 << (position + width)) - 1))
+        position += jnp.where(below.astype(jnp.int32) <= ranks, np.uint32(width), np.uint32(0))
+    return position.astype(jnp.int32)
