@@ -1,6 +1,9 @@
 from . import plot as plot
 from .circuits.circuit import Circuit as Circuit
+from .circuits.compiling import compile_circuit as compile_circuit
 from .circuits.reading import read_circuit as read_circuit
+from .circuits.schedule import Schedule as Schedule
+from .circuits.schedule import ScheduleStep as ScheduleStep
 from .clifford.gates import logical_gate as logical_gate
 from .clifford.group import StabilizerGroup as StabilizerGroup
 from .clifford.group import stabilizer_generators as stabilizer_generators
@@ -50,10 +53,13 @@ from .lrb.batch import lrb_states as lrb_states
 from .lrb.batch import lrb_survival as lrb_survival
 from .lrb.fit import Fit as Fit
 from .lrb.lifetimes import Interval as Interval
+from .lrb.loading import load_results as load_results
 from .lrb.results import Curve as Curve
 from .lrb.results import LRBResult as LRBResult
 from .lrb.results import Ratio as Ratio
 from .lrb.run import run_lrb as run_lrb
+from .lrb.smooth import smooth_lifetime as smooth_lifetime
+from .lrb.sweep import run_sweep as run_sweep
 from .states.characteristic import characteristic as characteristic
 from .states.characteristic import mean_photons as mean_photons
 from .states.estimate import Estimate as Estimate
@@ -67,5 +73,15 @@ from .states.state import apply as apply
 from .states.state import evolve as evolve
 from .states.state import tensor as tensor
 from .states.wigner import wigner as wigner
+from .studies.circuit import best_circuit_epsilon as best_circuit_epsilon
+from .studies.circuit import best_envelope as best_envelope
+from .studies.ensemble import best_lrb_epsilon as best_lrb_epsilon
+from .studies.lattice import best_lattice as best_lattice
+from .studies.noise_fit import NoiseFit as NoiseFit
+from .studies.noise_fit import fit_noise as fit_noise
+from .studies.optimizer import Optimum as Optimum
+from .studies.optimizer import minimize as minimize
+from .studies.parameters import Positive as Positive
+from .studies.parameters import Symplectic as Symplectic
 
 __version__: str

@@ -5,8 +5,9 @@ from typing import Any
 
 import click
 
-from . import options
+from . import options, running
 from .options import PER_MODE, NumberList
+from .output import Output, output_options
 
 
 @click.command("lrb")
@@ -32,17 +33,17 @@ from .options import PER_MODE, NumberList
 @click.option(
     "--lengths", type=NumberList(int), help="Such as 1,20,50.  [default: chosen for each compiler]"
 )
-@click.option("--sequences", default=256, help="Random sequences per compiler.")
 @click.option("--seed", default=0, help="With its index, fixes a sequence.")
 @click.option("--precision", help="float64 or float32.  [default: float64; float32 on a TPU]")
 @click.option("--tolerance", default=1e-8, help="Truncation error allowed in each survival.")
-@options.plot_option
-@options.json_option
+@running.run_options
+@output_options
 def command(
     code: str,
     modes: int | None,
     dimension: int | None,
     compilers: str,
+    table: Path | None,
     plot: Path | None,
     as_json: bool,
     **settings: Any,
@@ -52,21 +53,17 @@ def command(
     A sequence of length x is x - 1 random logical Cliffords and their inverse, with noise after
     every step. Epsilon and each noise strength take one number, or one per mode: 0.999,0.99.
     """
-    options.set_up_jax()
+    prints = running.set_up(settings)
     from ..lattice.files import load_code
     from ..lrb.run import run_lrb
 
-    if plot:
-        from ..plot import lrb as pictures
-        from ..plot import style
-
-        style.require_picture_path(plot)
+    output = Output(table, plot, as_json, kept=[code, settings["out"]])
     result = run_lrb(
         load_code(code, modes=modes, dimension=dimension),
         compilers=[name.strip() for name in compilers.split(",")],
+        label=code,
         progress=True,
         **settings,
     )
-    options.print_json(result.to_dict()) if as_json else click.echo(result)
-    if plot:
-        style.save(pictures.survival(result), plot)
+    if prints:
+        output.show([result], listed=False)

@@ -1,41 +1,57 @@
-"""Choosing lengths from a pilot run, which depends on the seed but not on the sequence count."""
+"""Choosing lengths from a pilot run. It ignores the seed and the number of sequences, so that runs
+which differ in those can be pooled."""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .engine import Engine
+from .engine import Chunk, Engine
 from .fit import ONE_OVER_E
+from .settings import NOISELESS, Settings
 
 PILOT_SEQUENCES = 32
+_PILOT_SEED = 0
 _POINTS = 12
-_SPAN = 2.0
-_LONGEST = 2**17
-# The pilot gives up here if the survival has not started to fall.
+# The longest length over the first probe past the 1/e point, which overshoots by about a tenth.
+_SPAN = 1.8
+_PROBES = sorted({round(2 ** (third / 3)) for third in range(3 * 17 + 1)})
+# Without noise, the pilot gives up here if the survival has not started to fall.
 _FLAT_AT = 2**12
 
 
-def automatic_lengths(engine: Engine, name: str, chunk: int) -> tuple[int, ...]:
-    """Evenly spaced lengths from 1 to twice the pilot's 1/e point."""
-    probes = np.unique(np.round(2 ** np.arange(0, np.log2(_LONGEST) + 0.1, 1 / 3)).astype(int))
-    floor, first = 1 / engine.settings.code.dimension, None
-    # Running a whole chunk reuses the kernels that the run itself compiles.
-    chunks = range(0, PILOT_SEQUENCES, chunk)
-    pilots = [engine.columns(name, start + np.arange(chunk), probes.tolist()) for start in chunks]
-    for length, columns in zip(probes.tolist(), zip(*pilots, strict=True), strict=True):
-        survival = np.concatenate([column.survival for column in columns])[:PILOT_SEQUENCES]
-        signal = (survival.mean(dtype=float) - floor) / (1 - floor)
-        first = signal if first is None else first
-        if signal < ONE_OVER_E * first or signal < 1e-3:
-            return _grid(_SPAN * length * 0.9)
-        if length >= _FLAT_AT and _is_flat(engine, first - signal):
+def automatic_lengths(
+    engine: Engine, name: str, points: Sequence[Settings], size: int, report: Callable[[int], None]
+) -> list[tuple[int, ...]]:
+    """Evenly spaced lengths from 1 to about twice the 1/e point, for points that share a noise.
+
+    The pilot runs in chunks of `size` sequences, to reuse the kernels of the run itself.
+    """
+    noises, floor = [engine.noise_for(points[0])], 1 / engine.settings.code.dimension
+    chunks = [
+        Chunk(engine, name, start + np.arange(size), _PILOT_SEED, noises)
+        for start in range(0, PILOT_SEQUENCES, size)
+    ]
+    readers = dict(enumerate(map(engine.reader_for, points)))
+    first: dict[int, float] = {}
+    longest = [float(_PROBES[-1])] * len(points)
+    for length in _PROBES:
+        for chunk in chunks:
+            chunk.advance_to(length, report)
+        for index, reader in list(readers.items()):
+            survival = np.concatenate([chunk.read(reader).survival for chunk in chunks])
+            signal = (survival[:PILOT_SEQUENCES].mean(dtype=float) - floor) / (1 - floor)
+            fall = first.setdefault(index, signal) - signal
+            decayed = signal < max(ONE_OVER_E * first[index], 1e-3)
+            if decayed or (length >= _FLAT_AT and fall < 1e-6 and _is_quiet(points[index])):
+                longest[index] = _SPAN * length if decayed else length
+                del readers[index]
+        if not readers:
             break
-    return _grid(length)
+    return [_grid(length) for length in longest]
 
 
-def _is_flat(engine: Engine, fall: float) -> bool:
-    """No fall so far, and no loss or dephasing that would cause one later."""
-    settings = engine.settings
-    quiet = (settings.transmissivity == 1).all() and not settings.dephasing.any()
-    return bool(quiet and fall < 1e-6)
+def _is_quiet(point: Settings) -> bool:
+    return not point.noise and all(np.all(getattr(point, k) == off) for k, off in NOISELESS.items())
 
 
 def _grid(longest: float) -> tuple[int, ...]:

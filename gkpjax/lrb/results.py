@@ -1,22 +1,29 @@
-"""Survival curves: pooled in constant memory, then fitted."""
+"""Fitted survival curves, and their plain forms for JSON and tables."""
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..errors import unknown_name
+from ..errors import Notice, unknown_name
 from . import lifetimes
-from .engine import Samples
+from .description import identifier
 from .fit import Fit
 from .lifetimes import Interval
+from .settings import STRENGTHS
+from .table import format_result
 
-_GROUPS = 256
 FORMAT_VERSION = 1
 Column = Float[np.ndarray, " lengths"]
+_INTERVAL_COLUMNS = {"": "value", "_low": "low", "_high": "high", "_reason": "reason"}
+_LENGTH_COLUMNS = (
+    "survival", "stderr", "error_bound", "flagged",
+    "mean_squeezing", "mean_displacement", "max_squeezing", "max_displacement",
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,53 +87,6 @@ def _flat(name: str, interval: Interval) -> dict[str, Any]:
     return {name: interval.value, f"{name}_interval": bounds, f"{name}_reason": interval.reason}
 
 
-class Tally:
-    """Running sums for one curve. Sequence i joins group i mod 256, and groups are resampled."""
-
-    def __init__(self, lengths: tuple[int, ...]) -> None:
-        size = len(lengths)
-        self.lengths, self.count = np.array(lengths), 0
-        self._sums, self._counts = np.zeros((_GROUPS, size)), np.zeros(_GROUPS, dtype=np.int64)
-        self._mean, self._squares, self._bound = np.zeros((3, size))
-        self._flagged = np.zeros(size, dtype=np.int64)
-        self._metrics, self._peaks = np.zeros((2, size, 2))
-
-    def add(self, indices: np.ndarray, samples: Samples) -> None:
-        values, added = samples.survival.astype(float), len(indices)
-        np.add.at(self._sums, indices % _GROUPS, values)
-        self._counts += np.bincount(indices % _GROUPS, minlength=_GROUPS)
-        # Deviations from the first row make the spread of identical sequences exactly zero.
-        mean = values[0] + (values - values[0]).mean(0)
-        gap, total = mean - self._mean, self.count + added
-        self._squares += ((values - mean) ** 2).sum(0) + gap**2 * (self.count * added / total)
-        self._mean, self.count = self._mean + gap * (added / total), total
-        self._bound += samples.bound.sum(0, dtype=float)
-        self._flagged += samples.flagged.sum(0)
-        self._metrics += samples.metrics.sum(0, dtype=float)
-        self._peaks = np.maximum(self._peaks, samples.peak_metrics.max(0))
-
-    @property
-    def stderr(self) -> Column | None:
-        return np.sqrt(self._squares / (self.count - 1) / self.count) if self.count > 1 else None
-
-    def curve(self, compiler: str, floor: float) -> Curve:
-        used, means = self._counts > 0, self._metrics / self.count
-        return Curve(
-            compiler=compiler,
-            sequences=self.count,
-            lengths=self.lengths,
-            survival=self._mean,
-            stderr=self.stderr,
-            error_bound=self._bound / np.maximum(self.count - self._flagged, 1),
-            flagged=self._flagged.copy(),
-            mean_squeezing=means[:, 0],
-            mean_displacement=means[:, 1],
-            max_squeezing=self._peaks[:, 0],
-            max_displacement=self._peaks[:, 1],
-            _lifetimes=lifetimes.analyse(self.lengths, self._sums[used], self._counts[used], floor),
-        )
-
-
 @dataclasses.dataclass(frozen=True)
 class Ratio:
     """One compiler's lifetime and crossing over another's, from paired resamples."""
@@ -179,7 +139,59 @@ class LRBResult:
             "ratios": ratios,
         }
 
-    def __str__(self) -> str:
-        from .table import format_result
+    def _coordinates(self) -> dict[str, Any]:
+        """The settings that a study can vary, flat. Per-mode values and seeds are lists."""
+        settings = self.settings
+        walks = {one["walk_length"] for one in settings["compilers"].values()} - {None}
+        plain = "modes", "dimension", *STRENGTHS, "gates", "decoder", "frame", "seed"
+        return {
+            "code": settings["label"] or f"#{identifier({'code': settings['code']})[:6]}",
+            **{key: settings[key] for key in plain},
+            "noise": " ".join(settings["noise"]) or None,
+            "walk_length": walks.pop() if len(walks) == 1 else None,
+            **{key: settings[key] for key in ("decoder_samples", "precision", "tolerance")},
+        }
 
+    def to_rows(self) -> list[dict[str, Any]]:
+        """A tidy table, with a row for each compiler and length, as in `gkpjax report --csv`.
+
+        `pandas.DataFrame(result.to_rows())` makes a data frame of it.
+        """
+        rows, place = [], self._coordinates()
+        for curve in self.curves:
+            walk_length = self.settings["compilers"][curve.compiler]["walk_length"]
+            fitted = {
+                kind + suffix: getattr(getattr(curve, kind), part)
+                for kind in ("lifetime", "crossing")
+                for suffix, part in _INTERVAL_COLUMNS.items()
+            }
+            for index, length in enumerate(curve.lengths.tolist()):
+                row = {"walk_length": walk_length, "compiler": curve.compiler}
+                row |= {"sequences": curve.sequences, "length": length}
+                for name in _LENGTH_COLUMNS:
+                    column = getattr(curve, name)
+                    row[name] = None if column is None else column[index].item()
+                rows.append(place | row | fitted)
+        return rows
+
+    def __str__(self) -> str:
         return format_result(self)
+
+    def __repr__(self) -> str:
+        return f"LRBResult({', '.join(curve.compiler for curve in self.curves)})"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def notice_flagged(result: LRBResult) -> None:
+    for curve in result:
+        if curve.flagged.any():
+            warnings.warn(
+                f"{curve.compiler}: from length {curve.lengths[curve.flagged > 0][0]}, up to "
+                f"{curve.flagged.max()} of {curve.sequences} sequences are flagged: too distorted "
+                f"to read in {result.settings['precision']}, or their sum is too long. Those that "
+                f"cannot be read count as 1/{result.settings['dimension']}.",
+                Notice,
+                stacklevel=4,
+            )

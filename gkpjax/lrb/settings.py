@@ -1,7 +1,10 @@
 """Everything that determines the result of a benchmarking run, checked once."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,11 +27,15 @@ from ..gaussian.channels import (
     notice_heavy_loss,
 )
 from ..lattice.code import Code, require_code
+from ..states.preparation import grid_state
+from ..states.state import GridState
+from .reading import affordable_decoder
 
 MAX_MODES = 12
 MAX_LENGTH = 10_000_000
 MAX_LENGTHS = 1000
 MAX_SEQUENCES = 2**31 - 1
+_SEQUENCES, _SEQUENCES_WITH_TARGET = 256, 1_000_000
 MAX_SEED = 2**32 - 1
 MIN_EPSILON, MAX_EPSILON = 1e-3, 10
 PRECISIONS = ("float64", "float32")
@@ -49,11 +56,8 @@ def require_size(code: Code) -> None:
 
 
 def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
-    if (
-        isinstance(lengths, str)
-        or not hasattr(lengths, "__len__")
-        or not 0 < len(lengths) <= MAX_LENGTHS
-    ):
+    listed = isinstance(lengths, list | tuple | range | set) or getattr(lengths, "ndim", 0) == 1
+    if not listed or not 0 < len(lengths) <= MAX_LENGTHS:
         raise InputError(
             f"lengths must list from 1 to {MAX_LENGTHS} integers, such as [1, 20, 50]."
         )
@@ -68,10 +72,12 @@ def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Settings:
-    """`noise` holds the channels beyond loss and dephasing. None in `lengths` means automatic."""
+    """`noise` holds channels beyond the named strengths. None in `lengths` means automatic."""
 
     code: Code
-    compilers: dict[str, Compiler]
+    label: str
+    given_compilers: dict[str, str | Compiler]
+    walk_length: int
     lengths: dict[str, tuple[int, ...] | None]
     epsilon: np.ndarray
     transmissivity: np.ndarray
@@ -87,11 +93,65 @@ class Settings:
     precision: str
     tolerance: float
 
+    @functools.cached_property
+    def compilers(self) -> dict[str, Compiler]:
+        """Built on first use, so that bad input is refused before any table is."""
+        return {
+            name: as_compiler(one, self.code, walk_length=self.walk_length)
+            for name, one in self.given_compilers.items()
+        }
+
+    @functools.cached_property
+    def state(self) -> GridState:
+        return grid_state(self.code, epsilon=self.epsilon)
+
+    @property
+    def chosen_decoder(self) -> Decoder:
+        return affordable_decoder(self.decoder, self.state, float(self.epsilon.min()))
+
     @property
     def operations(self) -> tuple[Operation, ...]:
         loss = Loss(self.transmissivity, thermal_photons=self.thermal_photons)
         added = Amplification(self.gain), DisplacementNoise(self.displacement_noise)
         return loss, Dephasing(self.dephasing), *added, *self.noise
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How far and by what means to run. None of it changes a sequence. `memory` is in bytes."""
+
+    sequences: int
+    target_stderr: float | None
+    out: Path | None
+    memory: float | None
+    progress: bool
+
+
+def checked_effort(
+    sequences: Any, target_stderr: Any, out: Any, memory: Any, progress: bool
+) -> Effort:
+    if sequences is None:
+        sequences = _SEQUENCES if target_stderr is None else _SEQUENCES_WITH_TARGET
+    return Effort(
+        checks.integer("sequences", sequences, 1, MAX_SEQUENCES),
+        None if target_stderr is None else _positive("target_stderr", target_stderr),
+        None if out is None else checked_path("out", out),
+        None if memory is None else 1e9 * _positive("memory (in GB)", memory),
+        progress,
+    )
+
+
+def checked_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{name} must be the path of a file; got {path!r:.80}.")
+    return Path(path).expanduser()
+
+
+def _positive(name: str, value: Any) -> float:
+    number = checks.finite_array(name, value)
+    if number.ndim or isinstance(value, bool) or number <= 0:
+        raise InputError(f"{name} must be one positive number; got {value!r:.80}.")
+    return float(number)
 
 
 def checked_settings(
@@ -113,11 +173,15 @@ def checked_settings(
     walk_length: int,
     precision: str | None,
     tolerance: float,
+    label: str = "",
 ) -> Settings:
-    """Quick checks come first, so that bad input is refused before any table is built."""
     require_size(code)
     if checks.is_traced(code, epsilon, transmissivity, dephasing, noise, seed):
         raise InputError("run_lrb runs on the host. Under jit, vmap or grad, use lrb_survival.")
+    given = epsilon, transmissivity, dephasing, thermal_photons, gain, displacement_noise
+    for name, value in zip(STRENGTHS, given, strict=True):
+        if any(isinstance(entry, bool) for entry in jax.tree.leaves(value)):
+            raise InputError(f"{name} must be a number; got {value!r:.80}.")
     strengths = {
         "epsilon": checks.positive_epsilon(epsilon),
         "transmissivity": Loss(transmissivity).transmissivity,
@@ -128,7 +192,8 @@ def checked_settings(
     }
     for name, value in strengths.items():
         checks.per_mode(name, value, code.modes)
-        strengths[name] = np.asarray(value, dtype=float).squeeze()
+        values = np.asarray(value, dtype=float).ravel() + 0.0
+        strengths[name] = np.asarray(values if np.ptp(values) else values[0])
     if not MIN_EPSILON <= strengths["epsilon"].min() <= strengths["epsilon"].max() <= MAX_EPSILON:
         raise InputError(
             f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON} in a benchmark; got {epsilon}."
@@ -146,13 +211,13 @@ def checked_settings(
     seed = checks.integer("seed", seed, 0, MAX_SEED)
     walk_length = checks.integer("walk_length", walk_length, 0, 32)
     extra = as_operations(noise, code.modes)
-    listed_gates(code._lattice, gates)
+    listed_gates(code._lattice, str(gates))
     notice_heavy_loss(strengths["transmissivity"])
     return Settings(
         code=code,
-        compilers={
-            name: as_compiler(one, code, walk_length=walk_length) for name, one in named.items()
-        },
+        label=str(label),
+        given_compilers=named,
+        walk_length=walk_length,
         lengths=each,
         noise=extra,
         gates=gates,
@@ -166,7 +231,7 @@ def checked_settings(
 
 
 def _by_name(compilers: Any) -> dict[str, Any]:
-    if isinstance(compilers, str | Compiler):
+    if isinstance(compilers, str) or not isinstance(compilers, Iterable):
         compilers = [compilers]
     labels = list(compilers) if isinstance(compilers, Mapping) else None
     given = list(compilers.values() if labels is not None else compilers)

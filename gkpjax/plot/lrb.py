@@ -1,13 +1,15 @@
 """Pictures of benchmarking results."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 from .. import checks
-from ..errors import unknown_name
-from .style import axes_or_new, literal, series_style
+from ..errors import InputError, unknown_name
+from .style import MARKERS, axes_or_new, literal, series_style
 
 if TYPE_CHECKING:
     from ..lrb.results import Curve, LRBResult
@@ -16,6 +18,7 @@ _METRICS = {
     "squeezing": r"squeezing, Tr ln$^2(MM^T)$",
     "displacement": r"displacement, $|\mu|^2$",
 }
+_LINES = "-", "--", ":", "-."
 # Lengths that span more than this factor between compilers go on a logarithmic axis.
 _LINEAR_SPAN = 5
 
@@ -62,6 +65,61 @@ def envelope_metrics(
     return ax
 
 
+def lifetimes(
+    results: Sequence["LRBResult"], *, against: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """A sweep's lifetimes and their 95% intervals, against one setting such as "epsilon".
+
+    The default is the setting with the most values. Undetermined lifetimes are counted, not drawn.
+    """
+    from ..lrb.results import LRBResult
+    from ..lrb.table import heading, varying
+
+    if not isinstance(results, Sequence) or not results:
+        raise InputError("results must be a list of results, such as gkpjax.run_sweep(study).")
+    for result in results:
+        checks.instance("Each result", result, LRBResult, "gkpjax.run_lrb(code)")
+    places, keys = [result._coordinates() for result in results], varying(results)
+    if against is None:
+        against = max(keys[::-1] or ["code"], key=lambda k: len({str(p[k]) for p in places}))
+    if against not in places[0]:
+        raise unknown_name("setting", against, places[0])
+    numeric = all(isinstance(place[against], int | float) for place in places)
+    series: dict[str, dict[str, list]] = {}
+    for result, place in zip(results, places, strict=True):
+        rest = "".join(f", {k} {place[k]}" for k in keys if k != against).replace(", code", ",")
+        x = place[against] if numeric else literal(str(place[against]))
+        for curve in result:
+            series.setdefault(rest, {}).setdefault(curve.compiler, []).append((x, curve.lifetime))
+    ax = axes_or_new(ax, (8.4, 4.6))
+    for row, (rest, curves) in enumerate(series.items()):
+        for index, (name, found) in enumerate(curves.items()):
+            style = series_style(name, index) | {"linestyle": _LINES[row % len(_LINES)]}
+            if len(series) > 1:
+                style["marker"] = MARKERS[(row + 1) % len(MARKERS)]
+            _draw_lifetimes(ax, found, numeric, label=literal(name + rest), **style)
+    missing = sum(curve.lifetime.value is None for result in results for curve in result)
+    if missing < sum(len(result.curves) for result in results):
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter(LogFormatter())
+        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    ax.set_xlabel(against.replace("_", " "))
+    ax.set_ylabel("lifetime (steps)")
+    ax.set_title(literal(heading(results, width=70)), fontsize="small")
+    note = f"{missing} not determined" if missing else None
+    ax.legend(title=note, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _draw_lifetimes(ax: Axes, found: list, numeric: bool, **style: Any) -> None:
+    x, intervals = zip(
+        *(sorted(found, key=lambda pair: pair[0]) if numeric else found), strict=True
+    )
+    value, low, high = np.array([(i.value, i.low, i.high) for i in intervals], float).T
+    style = style if numeric else style | {"linestyle": "none"}
+    ax.errorbar(x, value, [value - low, high - value], linewidth=1, capsize=2, **style)
+
+
 def _length_axes(result: "LRBResult", ax: Axes | None) -> Axes:
     from ..lrb.results import LRBResult
     from ..lrb.table import heading
@@ -72,7 +130,7 @@ def _length_axes(result: "LRBResult", ax: Axes | None) -> Axes:
     if max(ends) > _LINEAR_SPAN * min(ends):
         ax.set_xscale("log")
     ax.set_xlabel("sequence length (steps)")
-    ax.set_title(literal(heading(result.settings, width=80)), fontsize="small")
+    ax.set_title(literal(heading([result], width=80)), fontsize="small")
     return ax
 
 

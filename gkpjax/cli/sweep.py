@@ -1,0 +1,35 @@
+"""gkpjax sweep: benchmark a grid of codes, compilers and noise strengths."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import options, running
+from .output import Output, output_options
+
+
+@click.command("sweep")
+@click.argument("study", type=options.FILE)
+@running.run_options
+@output_options
+def command(
+    study: Path, table: Path | None, plot: Path | None, as_json: bool, **settings: Any
+) -> None:
+    """Benchmark every point of the grid in a TOML file.
+
+    Its keys are the options of `gkpjax lrb`, and a list is an axis:
+
+    \b
+        code = ["square", "hexagonal"]
+        compilers = ["gs", "lift"]
+        epsilon = [0.07, 0.1, 0.14]
+        transmissivity = 0.998
+    """
+    prints = running.set_up(settings)
+    from ..lrb.sweep import run_sweep
+
+    output = Output(table, plot, as_json, kept=[study, settings["out"]])
+    results = run_sweep(study, progress=True, **settings)
+    if prints:
+        output.show(results)
