@@ -13,18 +13,7 @@ from .output import Output, output_options
 @click.command("lrb")
 @options.code_options
 @click.option("--epsilon", type=PER_MODE, default="0.1", help="Envelope size; 0.1 is about 10 dB.")
-@click.option(
-    "--transmissivity", type=PER_MODE, default="0.999", help="Energy kept per step; 1 is no loss."
-)
-@click.option("--dephasing", type=PER_MODE, default="0", help="Angle variance per step, in rad^2.")
-@click.option("--thermal-photons", type=PER_MODE, default="0", help="Occupation of the loss bath.")
-@click.option("--gain", type=PER_MODE, default="1", help="Amplification per step, after the loss.")
-@click.option(
-    "--displacement-noise",
-    type=PER_MODE,
-    default="0",
-    help="Variance of random displacements per step and quadrature, in units of 2 pi.",
-)
+@options.noise_options
 @click.option("--compilers", default="idle,constant,random-walk,gs,lift", help="Those to compare.")
 @click.option("--walk-length", default=2, help="Most stabilizer generators that gs tries per step.")
 @click.option("--gates", default="clifford", help="clifford, elementary or two-qubit.")

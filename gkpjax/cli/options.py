@@ -49,6 +49,29 @@ code_options = combined(
     click.option("--modes", type=int, help="Repeat the code to fill this many modes."),
     click.option("--dimension", type=int, help="Qudit dimension of a one-mode code.  [default: 2]"),
 )
+noise_options = combined(
+    click.option(
+        "--transmissivity",
+        type=PER_MODE,
+        default="0.999",
+        help="Energy kept per step; 1 is no loss.",
+    ),
+    click.option(
+        "--dephasing", type=PER_MODE, default="0", help="Angle variance per step, in rad^2."
+    ),
+    click.option(
+        "--thermal-photons", type=PER_MODE, default="0", help="Occupation of the loss bath."
+    ),
+    click.option(
+        "--gain", type=PER_MODE, default="1", help="Amplification per step, after the loss."
+    ),
+    click.option(
+        "--displacement-noise",
+        type=PER_MODE,
+        default="0",
+        help="Variance of random displacements per step and quadrature, in units of 2 pi.",
+    ),
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
 plot_option = click.option("--plot", type=FILE, help="Write a picture (.png, .pdf or .svg).")
 

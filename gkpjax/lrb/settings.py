@@ -111,9 +111,15 @@ class Settings:
 
     @property
     def operations(self) -> tuple[Operation, ...]:
-        loss = Loss(self.transmissivity, thermal_photons=self.thermal_photons)
-        added = Amplification(self.gain), DisplacementNoise(self.displacement_noise)
-        return loss, Dephasing(self.dephasing), *added, *self.noise
+        return *standard_noise(**{name: getattr(self, name) for name in NOISELESS}), *self.noise
+
+
+def standard_noise(
+    *, transmissivity: Any, dephasing: Any, thermal_photons: Any, gain: Any, displacement_noise: Any
+) -> tuple[Loss, Dephasing, Amplification, DisplacementNoise]:
+    """The channels that the named strengths stand for, in time order."""
+    loss = Loss(transmissivity, thermal_photons=thermal_photons)
+    return loss, Dephasing(dephasing), Amplification(gain), DisplacementNoise(displacement_noise)
 
 
 @dataclasses.dataclass(frozen=True)
