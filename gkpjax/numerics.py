@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
-
-from .lattice.automorphisms import omega
 
 # Host set-up runs in NumPy and kernels in JAX, through the same formulas.
 AnyArray = Any
@@ -61,6 +60,23 @@ def _unrolled_product(a: Array, b: Array) -> Array:
     return total
 
 
+@jax.custom_jvp
+def _square_product(a: Array, b: Array) -> Array:
+    return _unrolled_product(a, b)
+
+
+@functools.partial(_square_product.defjvp, symbolic_zeros=True)
+def _square_product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Stacked sums transpose into unrolled products, which halves the time of a gradient.
+    (a, b), (da, db), size = primals, tangents, primals[0].shape[-1]
+    changes = []
+    if not isinstance(da, SymbolicZero):
+        changes.append(jnp.stack([(da * b[..., None, :, j]).sum(-1) for j in range(size)], -1))
+    if not isinstance(db, SymbolicZero):
+        changes.append(jnp.stack([(a[..., i, :, None] * db).sum(-2) for i in range(size)], -2))
+    return _square_product(a, b), sum(changes[1:], changes[0])
+
+
 def _product(a: AnyArray, b: AnyArray) -> AnyArray:
     if namespace(a, b) is np:
         return a @ b
@@ -68,7 +84,8 @@ def _product(a: AnyArray, b: AnyArray) -> AnyArray:
     a, b = (jnp.asarray(x) if jnp.iscomplexobj(x) else jnp.asarray(x, dtype) for x in (a, b))
     # Batches of tiny matrices run several times faster as fused loops than as library calls.
     if 0 < a.shape[-1] <= _UNROLL_LIMIT:
-        return _unrolled_product(a, b)
+        square = a.shape[-2:] == b.shape[-2:] and a.shape[-1] > 2
+        return (_square_product if square else _unrolled_product)(a, b)
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -126,7 +143,7 @@ def symplectic_inverse(matrix: AnyArray) -> AnyArray:
 
 def symplectic_defect(matrix: Float[np.ndarray, "*batch dim dim"]) -> np.ndarray:
     """M Omega M^T - Omega."""
-    return times_omega(matrix) @ transpose(matrix) - omega(matrix.shape[-1] // 2)
+    return times_omega(matrix) @ transpose(matrix) - times_omega(np.eye(matrix.shape[-1]))
 
 
 def turns(phase: Array) -> Array:
