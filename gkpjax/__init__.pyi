@@ -1,3 +1,4 @@
+from . import fock as fock
 from . import plot as plot
 from .circuits.circuit import Circuit as Circuit
 from .circuits.compiling import compile_circuit as compile_circuit
@@ -60,6 +61,8 @@ from .lrb.results import Ratio as Ratio
 from .lrb.run import run_lrb as run_lrb
 from .lrb.smooth import smooth_lifetime as smooth_lifetime
 from .lrb.sweep import run_sweep as run_sweep
+from .sbs import SBsRounds as SBsRounds
+from .sbs import sbs_rounds as sbs_rounds
 from .states.characteristic import characteristic as characteristic
 from .states.characteristic import mean_photons as mean_photons
 from .states.estimate import Estimate as Estimate

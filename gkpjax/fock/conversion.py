@@ -1,0 +1,106 @@
+"""Grid states as dynamiqs arrays."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import checks
+from ..errors import AccuracyError, InputError, Notice, import_extra
+from ..numerics import cast
+from ..states.estimate import resolve_tolerance
+from ..states.state import GridState, require_state
+from .bargmann import square_root
+
+_MAX_CUTOFF, _MAX_LEVELS = 600, 10_000
+_NOTABLE_ERROR = 1e-2
+
+
+class FockState(NamedTuple):
+    """A ket or density matrix, not renormalised, and the probability that it leaves out."""
+
+    array: Any
+    truncation_error: float
+
+
+def dynamiqs() -> ModuleType:
+    """dynamiqs, without the change to JAX's matmul precision that importing it makes."""
+    precision = jax.config.jax_default_matmul_precision
+    try:
+        return import_extra("dynamiqs", "fock")
+    finally:
+        if jax.config.jax_default_matmul_precision != precision:
+            jax.config.update("jax_default_matmul_precision", precision)
+
+
+def checked_cutoffs(cutoff: int | Sequence[int], modes: int) -> tuple[int, ...]:
+    if modes > 2:
+        raise InputError(
+            f"Fock space is limited to one or two modes; got {modes}. "
+            "characteristic, marginal and survival work at any size."
+        )
+    given = list(cutoff) if np.iterable(cutoff) else [cutoff] * modes
+    cutoffs = tuple(checks.integer("cutoff", entry, 2, _MAX_CUTOFF) for entry in given)
+    if len(cutoffs) != modes or math.prod(cutoffs) > _MAX_LEVELS:
+        raise InputError(
+            f"cutoff must be one number, or one for each of {modes} mode(s), with at most "
+            f"{_MAX_LEVELS:,} levels in all; got {cutoff}."
+        )
+    return cutoffs
+
+
+def report_truncation(error: float, what: str) -> None:
+    if error > _NOTABLE_ERROR:
+        message = f"{what} leaves out a probability of {error:.2g}. Raise `cutoff`."
+        warnings.warn(message, Notice, stacklevel=3)
+
+
+def square_roots(
+    state: GridState, cutoffs: tuple[int, ...], tolerance: float | None = None
+) -> Iterator[np.ndarray]:
+    """Yield V for each state of a batch, such that the V V^dag sum to the batch's mean."""
+    if tolerance is None:
+        tolerance = 1e-13 if state.modes == 1 else 1e-6
+    host = jax.tree.map(lambda leaf: checks.concrete("The state", leaf).astype(float), state)
+    batch = state._cancelled.shape
+    for index in np.ndindex(batch):
+        one = jax.tree.map(lambda leaf, index=index: leaf[index], host)
+        yield square_root(one, cutoffs, tolerance) / math.sqrt(math.prod(batch))
+
+
+def from_grid_state(
+    state: GridState, cutoff: int | Sequence[int], *, tolerance: float | None = None
+) -> FockState:
+    """The state on the lowest `cutoff` levels of each mode: a ket if it is pure.
+
+    A batch of states, such as dephasing trajectories, is averaged. The sums stop at `tolerance`,
+    by default 1e-13 on one mode and 1e-6 on two. This runs on the host.
+
+    >>> ket, error = gk.fock.from_grid_state(gk.grid_state(gk.square(), epsilon=0.2), 60)
+    >>> ket.shape, error < 1e-9
+    ((60, 1), True)
+    """
+    dtype = require_state(state)
+    cutoffs, dq = checked_cutoffs(cutoff, state.modes), dynamiqs()
+    if tolerance is not None:
+        tolerance = float(resolve_tolerance(tolerance, dtype))
+    roots = square_roots(state, cutoffs, tolerance)
+    array = next(roots)
+    weight = np.linalg.norm(array) ** 2
+    if array.shape[1] > 1 or state._cancelled.size > 1:
+        array = array @ array.conj().T
+        for root in roots:
+            array += root @ root.conj().T
+        weight = np.trace(array).real
+    if not weight <= 1 + max(1e-6, 1e3 * np.finfo(dtype).eps, 10 * (tolerance or 0)):
+        raise AccuracyError(
+            f"The state is too distorted to convert in {dtype}. Enable jax_enable_x64, or apply "
+            "gates with less squeezing."
+        )
+    error = max(1 - float(weight), 0.0)
+    report_truncation(error, "The Fock state")
+    return FockState(dq.asqarray(cast(array, dtype), dims=cutoffs), error)
