@@ -54,7 +54,14 @@ def _split(line: Line, delimiter: str) -> _Row:
     cells = [cell.strip().removeprefix("=").strip('"') for cell in cells] or [""]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
-    return _Row(line, cells, [number(re.sub(r"(?<=\d),(?=\d)", ".", cell)) for cell in cells])
+    return _Row(line, cells, [_value(cell) for cell in cells])
+
+
+def _value(cell: str) -> float | None:
+    # Some spreadsheets write -0.5 as (0.5).
+    if re.fullmatch(r"\([\d.,]+\)", cell):
+        return None
+    return number(re.sub(r"(?<=\d),(?=\d)", ".", cell))
 
 
 def read_vector(line: Line, size: int) -> list[float]:
@@ -104,8 +111,10 @@ def _as_table(rows: list[_Row], delimiter: str) -> Table:
     if has_spare and matrix[:, 0].tolist() in counts and not QUADRATURE.match(names[min(columns)]):
         matrix = matrix[:, 1:]
     if matrix.shape[1] != len(body) or len(body) % 2:
-        skipped = "".join(f" Line {row.line.number} is not a row of numbers." for row in below[:1])
-        skipped += f" Line {header.line.number} was taken as a header." if header else ""
+        skipped = "".join(
+            f" Line {row.line.number}, {row.line.text!r:.60}, is not a row of numbers."
+            for row in above[-1:] + below[:1]
+        )
         raise InputError(
             f"lines {body[0].line.number} to {body[-1].line.number} hold {len(body)} row(s) of "
             f"{matrix.shape[1]} number(s), but a generator matrix is 2N x 2N.{skipped}"

@@ -8,7 +8,8 @@ from .file_numbers import number, plain
 from .file_table import QUADRATURE, Line, Table, error_at, read_table, read_vector
 
 _MAX_LINES, _MAX_LINE_LENGTH, _MAX_CHARACTERS = 1000, 20_000, 2**19
-_COMMENT = re.compile(r"(#|//|(?<![^\s])%).*")
+# A spreadsheet's error cells also start with #.
+_COMMENT = re.compile(r"(#(?!DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)|//|```|(?<!\S)%).*")
 _INTERLEAVED = re.compile(r"\b([qx]_?\d*[\s,;]*p_?\d*[\s,;]*){2}", re.IGNORECASE)
 _GAUGE = re.compile(r'[\s,;]*"?gauge\b"?[\s:=,;]*(.*)', re.IGNORECASE)
 _OPENING = re.compile(r"(?:^|[=(*:])[ \t]*\[|\[\s*\[", re.MULTILINE)

@@ -82,8 +82,9 @@ def _read(data: bytes, name: str) -> Code:
     if "\0" in text:
         raise InputError("this is not text, JSON or .npy. Save it as CSV, or with numpy.save.")
     text = re.sub(r"\r+\n|\r", "\n", text)
-    if re.match(r"""\s*\{\s*(["'}]|\w+\s*:)""", text):
-        return _read_object(text.rstrip("\x1a"), name)
+    uncommented = re.sub(r"(?m)^[ \t]*(//|#|```).*", "", text).rstrip("\x1a")
+    if re.match(r"""\s*\{\s*(["'}]|\w+\s*:)""", uncommented):
+        return _read_object(uncommented, name)
     table = read_text_matrix(text)
     for line in table.ignored:
         _notice(f"{name}: ignored line {line.number}, {line.text.strip()!r:.60}.")

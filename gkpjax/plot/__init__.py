@@ -1,5 +1,18 @@
 """Pictures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from .history import history
 from .lrb import envelope_metrics, lifetimes, survival
+from .phase_space import envelope, lattice, marginal, wigner
+from .schedule import schedule
 
-__all__ = ["envelope_metrics", "lifetimes", "survival"]
+__all__ = [
+    "envelope",
+    "envelope_metrics",
+    "history",
+    "lattice",
+    "lifetimes",
+    "marginal",
+    "schedule",
+    "survival",
+    "wigner",
+]

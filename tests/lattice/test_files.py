@@ -30,6 +30,7 @@ def load(tmp_path):
     [
         "[[2.5, 0], [-0.5, 1.2]]",
         '{"S": [["5/2", 0], [-0.5, 1.2]], "gauge": null}',
+        '// mine\n{"matrix": [[2.5, 0], [-0.5, 1.2]]}',
         "2.5 0\n-0.5 1.2",
         "2.5,0,,\r\n\r\n-0.5,1.2,,\r\n,,,\r\n",
         "sep=;\n2,5;0\n-0,5;1,2\n",
@@ -117,7 +118,9 @@ def test_ignored_text_is_reported(load, text, message):
         ("", "no rows"),
         ("2,0\n\n0", "line 3: 1 entries, but line 1 has 2"),
         ("[[2, 0],\n [0]]", "line 2"),
-        ("2,0\n,1", "Line 2 is not a row"),
+        ("2,0\n,1", "Line 2, .,1., is not a row"),
+        ("q,p\n2,0\n(0.5),1", r"Line 3, .\(0.5\)"),
+        ("2,#N/A\n0,1", "line 1: entry 2"),
         ("q,p,phase\n0,2,0\n1,0,0.5", "2 row.s. of 3"),
         ("# order: q1, p1, q2, p2\n2 0\n0 1", "line 1: the comment"),
         ("2 0\n0 nan", "line 2: entry 2, 'nan'"),
