@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-# The public names are listed in __init__.pyi. Loading them on first use keeps `gkpjax --help` quick.
+# The public names are listed in __init__.pyi. Lazy loading keeps `gkpjax --help` quick.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 __version__ = "1.0.0"

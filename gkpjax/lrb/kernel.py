@@ -62,7 +62,7 @@ class Kernel(eqx.Module):
 
     def advance(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
         """The walk after its random step at `time`."""
-        keys = _step_keys(walk, time)
+        keys = _step_keys(walk.key, time)
         idle = steps is None or isinstance(self.compiler, Idle)
         step = Step(walk.product, walk.product) if idle else steps.draw(walk.product, time, keys[0])  # type: ignore[union-attr]
         return self._follow(walk, step, keys)
@@ -71,7 +71,7 @@ class Kernel(eqx.Module):
         """The walk after the inverse of its `time` steps. `metrics` stay those before it."""
         identity = self.start(walk.key).product
         gate = identity if steps is None else steps.undo(walk.product, time)
-        closed = self._follow(walk, Step(gate, identity), _step_keys(walk, time))
+        closed = self._follow(walk, Step(gate, identity), _step_keys(walk.key, time))
         return dataclasses.replace(closed, metrics=walk.metrics)
 
     def _follow(self, walk: Walk, step: Step, keys: tuple) -> Walk:
@@ -115,9 +115,9 @@ class Kernel(eqx.Module):
         return closed.saturated | blurred | (offsets < 0.1 / d.max())
 
 
-def _step_keys(walk: Walk, time: Array) -> tuple[PRNGKeyArray, ...]:
+def _step_keys(key: PRNGKeyArray, time: Array) -> tuple[PRNGKeyArray, ...]:
     """Keys for the gate, the compiler and the noise. Those that go unused cost nothing."""
-    return tuple(jax.random.fold_in(walk.key, 4 * time + purpose) for purpose in range(3))
+    return tuple(jax.random.fold_in(key, 4 * time + purpose) for purpose in range(3))
 
 
 def final_state(initial: GridState, closed: Walk, tracked: bool) -> GridState:

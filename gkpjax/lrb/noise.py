@@ -46,7 +46,7 @@ class Error(eqx.Module):
         turned = transpose(half) if self.excess.ndim else half
         return Error(
             first.excess + (self.excess + self.times(first.excess)),
-            half + (self.times(turned) + self.covariance),
+            turned + (self.times(turned) + self.covariance),
             first.shift + (self.times(first.shift) + self.shift),
         )
 

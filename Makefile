@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: lrb test lint benchmark
+
+# The main job: benchmark the compilers, and draw lrb.png.
+lrb: $(VENV)/.installed
+	$(BIN)/gkpjax lrb --plot lrb.png $(ARGS)
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.installed-dev .venv-sf/.installed
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@ $(VENV)/.installed
+
+# Strawberry Fields needs an older SciPy than JAX does, so it has an environment of its own.
+.venv-sf/.installed:
+	$(PYTHON) -m venv .venv-sf
+	.venv-sf/bin/pip install --quiet --disable-pip-version-check \
+		strawberryfields==0.23.0 "scipy<1.14" "setuptools<81"
+	touch $@

@@ -1,0 +1,55 @@
+"""One compiler step against a plain NumPy Algorithm 1.
+
+Our time is a whole warm `run_lrb` call in float64, divided by its steps: sampling, noise, metrics,
+readout and the fit are included. NumPy is timed on the search alone.
+"""
+
+import functools
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import stim
+from timing import best_seconds, duration, seconds
+
+import gkpjax as gk
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import numpy_algorithm
+
+CASES = [(2, "gs", 400, 100), (3, "gs", 400, 200), (3, "lift", 2000, 3000)]
+SEQUENCES = 1024
+
+
+def numpy_step_seconds(code, steps=40):
+    walks = numpy_algorithm.candidates(code)
+    gates = [gk.logical_gate(code, stim.Tableau.random(code.modes)) for _ in range(steps)]
+
+    def run():
+        envelope = np.eye(2 * code.modes), np.zeros(2 * code.modes)
+        for gate in gates:
+            envelope, _ = numpy_algorithm.step(walks, envelope, (gate.symplectic, gate.shift))
+
+    return best_seconds(run) / steps
+
+
+def measure():
+    rows = []
+    warnings.simplefilter("ignore", gk.Notice)
+    for modes, compiler, length, target in CASES:
+        code = gk.square(modes)
+        run = functools.partial(
+            gk.run_lrb, code, compilers=[compiler], lengths=[length], sequences=SEQUENCES
+        )
+        first, warm = seconds(run)[0], best_seconds(run, 2)
+        ours, theirs = warm / (SEQUENCES * length), numpy_step_seconds(code)
+        rows.append(
+            (
+                f"`{compiler}` step on {modes} modes against NumPy Algorithm 1",
+                f"{theirs / ours:,.0f}x ({duration(ours)} against {duration(theirs)}); "
+                f"set-up and compilation {first - warm:.1f} s",
+                f"{target:,}x",
+            )
+        )
+    return rows

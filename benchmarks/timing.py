@@ -1,0 +1,21 @@
+"""Timing shared by the benchmarks."""
+
+import time
+
+
+def seconds(function):
+    """The wall time of one call, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def best_seconds(function, repeats=3):
+    return min(seconds(function)[0] for _ in range(repeats))
+
+
+def duration(value):
+    for unit, scale in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if value >= scale:
+            break
+    return f"{value / scale:.3g} {unit}"
