@@ -2,7 +2,10 @@ from . import fock as fock
 from . import plot as plot
 from .circuits.circuit import Circuit as Circuit
 from .circuits.compiling import compile_circuit as compile_circuit
+from .circuits.prediction import Prediction as Prediction
+from .circuits.prediction import predict_circuit as predict_circuit
 from .circuits.reading import read_circuit as read_circuit
+from .circuits.records import Probability as Probability
 from .circuits.schedule import Schedule as Schedule
 from .circuits.schedule import ScheduleStep as ScheduleStep
 from .clifford.gates import logical_gate as logical_gate

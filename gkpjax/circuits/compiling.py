@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import stim
 
 from .. import checks
 from ..compilers.base import BuiltinCompiler, Compiler
@@ -19,7 +20,8 @@ from .hardware import Limits, describe, squeezing_db
 from .layout import Layout, Move, fill, in_phase_space
 from .lookahead import PlannedStrategy, search
 from .reading import read_circuit
-from .schedule import Schedule, ScheduleStep
+from .schedule import Schedule
+from .schedule_step import ScheduleStep
 from .strategies import CustomStrategy, GreedyStrategy, LiftStrategy, RandomStrategy, Strategy
 from .tracking import Envelope
 
@@ -60,10 +62,10 @@ class Compilation:
     def __init__(self, job: Job, compiler: str | Compiler) -> None:
         self.job, self.strategy = job, _strategy(job, compiler)
         self.name = compiler if isinstance(compiler, str) else str(compiler.name)
-        self._is_lift = isinstance(self.strategy, LiftStrategy)
+        self.is_lift = isinstance(self.strategy, LiftStrategy)
         self._physical: dict[tuple, tuple] = {}
         refusal = self._follow(self.strategy)
-        if refusal and self._is_lift:
+        if refusal and self.is_lift:
             plan = search(job.layout, job.limits, job.circuit.gates, job.beam_width)
             refusal = self._follow(PlannedStrategy(job.layout, job.limits, iter(plan)))
         if refusal:
@@ -72,7 +74,7 @@ class Compilation:
     def _follow(self, strategy: Strategy) -> InputError | None:
         """Compile the gates in turn, and stop at the first step that breaks a limit."""
         job = self.job
-        self.envelope = Envelope(job.layout, certify=self._is_lift)
+        self.envelope = Envelope(job.layout, certify=self.is_lift)
         self.steps: list[ScheduleStep] = []
         self.notices = list(job.circuit.notices)
         for gate in job.circuit.gates:
@@ -99,6 +101,16 @@ class Compilation:
             self._physical[key] = frozen(shape), shift, *sizes
         where = gate.name, gate.qubits, gate.location, patch.modes
         return ScheduleStep(*where, *self._physical[key], *self.envelope.metrics())
+
+    def close(self, inverse: Move) -> ScheduleStep:
+        """Take one more step, free of limits, given the base implementation of the inverse."""
+        layout, envelope = self.job.layout, self.envelope
+        gate = Gate("The inverse", tuple(range(self.job.circuit.qubits)), stim.Tableau(0), "end")
+        if self.is_lift:
+            undo = envelope.on(layout.whole).inverse(layout.lattice).matrix
+            return self.take(gate, envelope.centred(layout.signed(inverse, layout.whole, undo)))
+        unlimited = dataclasses.replace(self.strategy, limits=Limits())
+        return self.take(gate, unlimited.choose(envelope, gate, inverse))
 
     def _notice_overflow(self, gate: Gate) -> None:
         rests = ", and gs keeps the base gates" if isinstance(self.strategy, GreedyStrategy) else ""

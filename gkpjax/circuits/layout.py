@@ -48,7 +48,8 @@ class Move(NamedTuple):
 
 def code_of(lattice: Lattice) -> Code:
     """The code with this canonical basis, and so with these logical labels."""
-    return Code(lattice, with_transform(lattice.basis, np.eye(len(lattice.basis)))._given)
+    presented = with_transform(lattice.basis, np.eye(len(lattice.basis)), lattice.gauge)
+    return Code(lattice, presented._given)
 
 
 def fill(code: Code, qubits: int) -> Code:

@@ -1,46 +1,25 @@
 """A compiled circuit: one Gaussian operation for each gate."""
 
 import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from ..errors import InputError
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.code import Code
+from . import schedule_file, schedule_text
 from .circuit import Basis, Measurement
 from .hardware import Edges
+from .schedule_step import ScheduleStep
+from .simulation import photons_along, prepare
 
 _MAX_DENSE_ENTRIES = 2**28
-
-
-@dataclasses.dataclass(frozen=True, slots=True, eq=False)
-class ScheduleStep:
-    """The physical operation for one gate: x -> symplectic @ x + shift, in qqpp order on `modes`.
-
-    Attributes:
-        gate, qubits, location: The logical gate, and where it is in the source.
-        squeezing_db: The strongest squeezer of the Bloch-Messiah decomposition.
-        displacement: The length of `shift`.
-        envelope_squeezing, envelope_trace, envelope_displacement: Tr ln^2(M M^T), Tr[M M^T] and
-            |mu|^2 of the envelope after the step; None once it has outgrown floats.
-        proven_minimal: Whether each entangled block of that envelope is proven to squeeze least
-            among the implementations on its modes.
-    """
-
-    gate: str
-    qubits: tuple[int, ...]
-    location: str
-    modes: tuple[int, ...]
-    symplectic: Float[np.ndarray, "dim dim"] = dataclasses.field(repr=False)
-    shift: Float[np.ndarray, " dim"] = dataclasses.field(repr=False)
-    squeezing_db: float
-    displacement: float
-    envelope_squeezing: float | None
-    envelope_trace: float | None
-    envelope_displacement: float | None
-    proven_minimal: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,6 +67,35 @@ class Schedule:
             where = phase_space_indices(step.modes, self.modes)
             matrix[where[:, None], where], shift[where] = step.symplectic, step.shift
         return trusted(matrices, shifts)
+
+    def mean_photons(self, *, epsilon: ArrayLike = 0.1) -> Float[np.ndarray, " steps+1"]:
+        """The photons in all the modes, at the start and after each step, without noise.
+
+        Entries are NaN from where the envelope outgrows floats.
+        """
+        return photons_along(prepare(self.code, self.preparations, epsilon), self.steps)
+
+    def summary(self, *, rows: int | None = 20) -> str:
+        """The totals, and a table of the first `rows` steps. None lists them all."""
+        return schedule_text.summary(self, rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON: what `gkpjax compile --json` prints."""
+        return schedule_file.to_dict(self)
+
+    @classmethod
+    def from_dict(cls, data: Any) -> "Schedule":
+        """The schedule that `to_dict` describes, once it has been checked."""
+        return cls(**schedule_file.checked_fields(data))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the schedule as JSON."""
+        Path(path).write_text(json.dumps(self.to_dict(), allow_nan=False) + "\n", "utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Schedule":
+        """Read a file from `save` or from `gkpjax compile`."""
+        return cls.from_dict(schedule_file.read_json(Path(path)))
 
     def __repr__(self) -> str:
         return f"<Schedule: {len(self.steps)} steps on {self.modes} modes, by {self.compiler}>"

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..clifford.continuation import next_lift
 from ..clifford.coordinates import code_preserving, to_physical
+from ..clifford.descent import squared_norm
 from ..clifford.modular import exact_product
 from ..clifford.table import lift_table
 from ..compilers.base import Compiler
@@ -55,7 +56,29 @@ def lift_step(now: np.ndarray, gate: np.ndarray, region: Patch) -> np.ndarray:
         if kept < fresh + TIE:
             return gate
         after = options[1]
-    return exact_product(after, automorphisms.inverse(before, lattice.dims)).astype(float)
+    step = exact_product(after, automorphisms.inverse(before, lattice.dims)).astype(float)
+    return gate if np.array_equal(step, gate) else _mildest(after, before, region)
+
+
+def _mildest(after: np.ndarray, before: np.ndarray, region: Patch) -> np.ndarray:
+    """A mild step between two envelopes. Negating a site of qubits is a stabilizer that does not
+    squeeze, so either side of `after` may negate any of them."""
+    lattice = region.lattice
+    undo = automorphisms.inverse(before, lattice.dims)
+    # In phase space, the step's trace with signs s on the right is s^T weights s.
+    left, right = (in_phase_space(matrix.astype(float), lattice) for matrix in (after, undo))
+    by_mode, by_pair = np.zeros((2, len(lattice.components), 2, lattice.modes))
+    for site, component in enumerate(lattice.components):
+        by_mode[site][:, component.modes], by_pair[site][:, component.pairs] = 1, 1
+    by_mode, by_pair = (part.reshape(len(part), -1) for part in (by_mode, by_pair))
+    weights = by_mode @ (left.T @ left * (right @ right.T)) @ by_mode.T
+    np.fill_diagonal(weights, 0)
+    signs = np.ones(len(weights))
+    while (gains := signs * (weights @ signs)).max() > TIE * (1 + np.abs(weights).max()):
+        signs[gains.argmax()] *= -1
+    step = exact_product(after * (signs @ by_pair), undo).astype(float)
+    # Signs on the left change no squeezing, but can spare a site from being touched.
+    return (np.where(by_pair @ np.diag(step) < 0, -1, 1) @ by_pair)[:, None] * step + 0.0
 
 
 class LiftStrategy(Strategy):
@@ -76,6 +99,8 @@ class LiftStrategy(Strategy):
 class _Walker(Strategy):
     """Precedes each gate by one stabilizer for each of its windows."""
 
+    _allowed: dict[tuple, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
+
     def windows(self, base: Move) -> list[Patch]:
         layout, sites = self.layout, base.patch.sites
         if layout.code.modes <= WHOLE_MODES:
@@ -86,14 +111,16 @@ class _Walker(Strategy):
 
     def allowed(self, step: Move, window: Patch, matrices: np.ndarray) -> np.ndarray:
         """The indices of the walks that keep the step within the limits; all, if none does."""
-        if self.limits:
+        if not self.limits:
+            return np.arange(len(matrices))
+        key = step.patch.sites, window.sites, step.gate.matrix.tobytes()
+        if key not in self._allowed:
             where = window.inside(step.patch)
             products = np.repeat(step.gate.matrix[None], len(matrices), axis=0)
             products[:, :, where] = step.gate.matrix[:, where] @ matrices
             allowed = self.limits.allows(products, step.patch)
-            if allowed.any():
-                return np.flatnonzero(allowed)
-        return np.arange(len(matrices))
+            self._allowed[key] = np.flatnonzero(allowed | ~allowed.any())
+        return self._allowed[key]
 
     def walk(self, envelope: Envelope, step: Move, window: Patch) -> LatticeGate:
         raise NotImplementedError
@@ -136,11 +163,18 @@ class GreedyStrategy(_Walker):
         left, right = basis.T @ gate.matrix[:, where], now.matrix[where] @ np.linalg.inv(basis.T)
         shape, identity = in_phase_space(plain.matrix, region.lattice), np.eye(len(where))
         kept = self.allowed(step, window, found.matrices)
+        changes = found.matrices[kept] - identity
+        slope = 2 * left.T @ shape @ right.T + left.T @ left @ changes @ (right @ right.T)
+        traces = squared_norm(shape) + (changes * slope).sum((1, 2))
+        order = np.argsort(traces, kind="stable")
         if len(region.modes) > WHOLE_MODES:
-            changes = found.matrices[kept] - identity
-            slope = 2 * left.T @ shape @ right.T + left.T @ left @ changes @ (right @ right.T)
-            kept = kept[np.argsort((changes * slope).sum((1, 2)), kind="stable")[:_SHORTLIST]]
-        costs = squeezing_cost(shape + left @ (found.matrices[kept] - identity) @ right)
+            order = order[:_SHORTLIST]
+        else:
+            # A given cost has its greatest trace when one mode takes all of the squeezing.
+            reachable = squeezing_cost(shape + left @ changes[order[0]] @ right) * 1.001 + 1e-3
+            ceiling = 2 * np.cosh(np.sqrt(reachable / 2)) + len(shape) - 2
+            order = order[traces[order] <= max(ceiling, traces[order[0]])]
+        kept, costs = kept[order], squeezing_cost(shape + left @ changes[order] @ right)
         best = np.isin(np.arange(len(found.matrices)), kept[_least(costs)])
         tied = found.gates[np.repeat(best, np.diff(found.starts))]
         pushed = (tied.matrix - identity) @ now.shift[where] + tied.shift

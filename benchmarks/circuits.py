@@ -1,0 +1,126 @@
+"""Compiling circuits: speed, scaling and the envelope. With --caps, lifetime against the cap."""
+
+import sys
+import time
+import tracemalloc
+
+import jax
+import numpy as np
+import stim
+
+import gkpjax as gk
+from gkpjax.text import aligned
+
+CAPS = 4.2, 7.7, 11.2, None
+CONTENDERS = {
+    "gs": {"compiler": "gs"},
+    "lift, gate by gate": {"beam_width": 1},
+    "lift": {},
+}
+
+
+def random_circuit(qubits, gates, names=("H", "S", "CX", "CZ"), seed=0):
+    rng = np.random.default_rng(seed)
+    lines = [
+        f"{name} " + " ".join(map(str, rng.choice(qubits, 1 + (name[0] == "C"), replace=False)))
+        for name in rng.choice(names, gates)
+    ]
+    return stim.Circuit("\n".join(lines))
+
+
+def ghz(qubits):
+    return stim.Circuit("H 0\n" + "\n".join(f"CX {q} {q + 1}" for q in range(qubits - 1)))
+
+
+def surface_code_round(distance):
+    memory = stim.Circuit.generated("surface_code:rotated_memory_z", distance=distance, rounds=1)
+    unitary = stim.Circuit()
+    for instruction in memory.flattened():
+        if stim.gate_data(instruction.name).is_unitary:
+            unitary.append(instruction)
+    return unitary
+
+
+def timed(circuit):
+    start = time.perf_counter()
+    schedule = gk.compile_circuit(circuit)
+    return schedule, time.perf_counter() - start
+
+
+def peak_memory(circuit):
+    tracemalloc.start()
+    gk.compile_circuit(circuit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def measure():
+    """Rows of (what, measured, target). The first call builds or loads the lift tables."""
+    gk.compile_circuit(random_circuit(8, 50))
+    long, short = random_circuit(8, 2000), random_circuit(8, 200)
+    schedule, seconds = timed(long)
+    traces = np.array([step.envelope_trace for step in schedule.steps])
+    quarters = ", ".join(f"{part.mean():.0f}" for part in np.split(traces, 4))
+    name = "2,000 random gates on 8 modes"
+    return [
+        (f"{name}: mean Tr[M M^T], second half", f"{traces[1000:].mean():.0f}", "at most 500"),
+        (f"{name}: mean Tr[M M^T] by quarter", quarters, "no upward trend"),
+        (f"{name}: compile time", f"{seconds:.1f} s", "under 120 s"),
+        ("100-mode GHZ circuit", f"{timed(ghz(100))[1]:.1f} s", "under 10 s"),
+        ("Distance-5 surface-code round", f"{timed(surface_code_round(5))[1]:.1f} s", "under 10 s"),
+        ("Ten times the gates: time", f"{seconds / timed(short)[1]:.1f}x", "about 10x or less"),
+        (
+            "Ten times the gates: peak memory",
+            f"{peak_memory(long) / peak_memory(short):.1f}x",
+            "about 10x or less",
+        ),
+    ]
+
+
+@jax.jit
+def survival_curve(start, gates):
+    """The survival after each stretch of gates, closed by the exact inverse of the envelope."""
+    loss = gk.Loss(0.999)
+
+    def stretch(state, some):
+        state = gk.evolve(state, some, noise=loss)
+        closed = gk.apply([state.envelope.inverse(), loss], state)
+        return state, gk.survival(closed, tolerance=1e-6, with_error=True).value
+
+    return jax.lax.scan(stretch, start, gates)[1]
+
+
+def lifetime(curves, lengths, modes):
+    """Where the mean survival has fallen to 1/e of the way from 1 to chance."""
+    excess = (curves.mean(0) - 2.0**-modes) / (1 - 2.0**-modes)
+    return np.interp(1, np.maximum.accumulate(-np.log(excess.clip(1e-9))), lengths, right=np.nan)
+
+
+def lifetimes_against_the_cap(modes=3, sequences=16, stretch=20, stretches=21):
+    """Rows of lifetimes with bootstrap errors, for H, S and CX gates at epsilon 0.1."""
+    start, lengths = gk.grid_state(gk.square(modes)), 1 + stretch * np.arange(1, stretches + 1)
+    circuits = [
+        random_circuit(modes, stretch * stretches, ("H", "S", "CX"), seed)
+        for seed in range(sequences)
+    ]
+    resamples = np.random.default_rng(0).integers(sequences, size=(200, sequences))
+
+    def curve(circuit, **options):
+        gates = gk.compile_circuit(circuit, **options).gates()
+        gates = jax.tree.map(lambda part: part.reshape(stretches, stretch, *part.shape[1:]), gates)
+        return np.asarray(survival_curve(start, gates))
+
+    rows = [["cap (dB)", *CONTENDERS]]
+    for cap in CAPS:
+        rows.append([str(cap)])
+        for options in CONTENDERS.values():
+            curves = np.array([curve(one, max_squeezing_db=cap, **options) for one in circuits])
+            error = np.std([lifetime(curves[chosen], lengths, modes) for chosen in resamples])
+            rows[-1].append(f"{lifetime(curves, lengths, modes):.0f} +- {error:.0f}")
+    return rows
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(aligned(lifetimes_against_the_cap() if "--caps" in sys.argv else measure(), left=1))

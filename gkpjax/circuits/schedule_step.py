@@ -1,0 +1,34 @@
+"""One step of a physical schedule."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclasses.dataclass(frozen=True, slots=True, eq=False)
+class ScheduleStep:
+    """The physical operation for one gate: x -> symplectic @ x + shift, in qqpp order on `modes`.
+
+    Attributes:
+        gate, qubits, location: The logical gate, and where it is in the source.
+        squeezing_db: The strongest squeezer of the Bloch-Messiah decomposition.
+        displacement: The length of `shift`.
+        envelope_squeezing, envelope_trace, envelope_displacement: Tr ln^2(M M^T), Tr[M M^T] and
+            |mu|^2 of the envelope after the step; None once it has outgrown floats.
+        proven_minimal: Whether each entangled block of that envelope is proven to squeeze least
+            among the implementations on its modes.
+    """
+
+    gate: str
+    qubits: tuple[int, ...]
+    location: str
+    modes: tuple[int, ...]
+    symplectic: Float[np.ndarray, "dim dim"] = dataclasses.field(repr=False)
+    shift: Float[np.ndarray, " dim"] = dataclasses.field(repr=False)
+    squeezing_db: float
+    displacement: float
+    envelope_squeezing: float | None
+    envelope_trace: float | None
+    envelope_displacement: float | None
+    proven_minimal: bool

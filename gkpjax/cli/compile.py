@@ -1,0 +1,122 @@
+"""gkpjax compile."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import InputError
+from . import options
+
+_COMPILERS = "constant", "random-walk", "gs", "lift"
+
+
+def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None or text in ("line", "ring"):
+        return text
+    edges = [re.fullmatch(r"\s*(\d{1,9})\s*[-:]\s*(\d{1,9})\s*", part) for part in text.split(",")]
+    if None in edges:
+        raise click.BadParameter(f"expected line, ring or edges such as 0-1,1-2; got {text!r}.")
+    return [(int(edge[1]), int(edge[2])) for edge in edges if edge]
+
+
+@click.command("compile")
+@click.argument("file", type=options.FILE)
+@click.option("--compiler", default="lift", help="lift, gs, random-walk or constant.")
+@click.option(
+    "--code",
+    default="square",
+    help="A code of qubits, repeated to hold the circuit's: square, rectangular, hexagonal, "
+    "tesseract, d4, e8, or a file that holds the generator matrix.",
+)
+@click.option("--max-squeezing-db", type=float, help="Cap the squeezing of each step.")
+@click.option(
+    "--coupling",
+    callback=_coupling,
+    help="The modes that a step may mix: line, ring, or edges such as 0-1,1-2.",
+)
+@click.option("--pauli-frame", is_flag=True, help="Leave logical Paulis to software.")
+@click.option("--beam-width", default=32, help="Envelopes kept when lift searches ahead.")
+@click.option(
+    "--epsilon",
+    type=options.PER_MODE,
+    help="Envelope parameter. This option or either of the next two asks for predictions.  "
+    "[default: 0.1]",
+)
+@click.option(
+    "--transmissivity", type=options.PER_MODE, help="Per step; 1 means no loss.  [default: 1]"
+)
+@click.option("--dephasing", type=options.PER_MODE, help="Variance per step.  [default: 0]")
+@click.option("--compare", default=",".join(_COMPILERS), help="The compilers to predict for.")
+@click.option("--trajectories", default=128, help="Trajectories that average the dephasing.")
+@click.option("--samples", default=2**16, help="Terms drawn from a sum that is too long.")
+@click.option("--seed", default=0, help="Seeds the random walk and the sampling.")
+@click.option("--rows", default=20, type=click.IntRange(0), help="Rows of each table to print.")
+@click.option("--out", type=options.FILE, help="Write the JSON to this file.")
+@options.plot_option
+@options.json_option
+def command(
+    file: Path,
+    compiler: str,
+    code: str,
+    compare: str,
+    trajectories: int,
+    samples: int,
+    rows: int,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    **shared: Any,
+) -> None:
+    """Compile a Stim or OpenQASM circuit to a schedule of Gaussian operations."""
+    options.set_up_jax()
+    from ..circuits.compiling import compile_circuit
+    from ..circuits.prediction import predict_circuit
+    from ..circuits.reading import read_circuit
+    from ..circuits.schedule_text import prediction_tables
+    from ..compilers.registry import require_name
+    from ..lattice.files import load_code
+
+    noise = {"epsilon": 0.1, "transmissivity": 1.0, "dephasing": 0.0}
+    given = {name: value for name in noise if (value := shared.pop(name)) is not None}
+    noise |= given
+    compared = list(dict.fromkeys([*(name.strip() for name in compare.split(",")), compiler]))
+    for name in compared:
+        require_name(name)
+    _require_outputs(file, out, plot)
+    shared["code"], circuit = load_code(code), read_circuit(file)
+    schedule = compile_circuit(circuit, compiler=compiler, **shared)
+    extra: dict[str, Any] = {}
+    text = schedule.summary(rows=rows)
+    if given:
+        sampling: dict[str, Any] = {"trajectories": trajectories, "samples": samples}
+        predictions = predict_circuit(circuit, compilers=compared, **sampling | noise | shared)
+        extra = {"noise": noise, "predictions": [one.to_dict() for one in predictions]}
+        settings = ", ".join(f"{name} {value}" for name, value in noise.items())
+        text += f"\n\nPredictions at {settings}\n{prediction_tables(predictions, rows)}"
+    if out or as_json:
+        document = json.dumps(schedule.to_dict() | extra, allow_nan=False)
+        text = document if as_json else text
+        if out:
+            out.write_text(document + "\n", "utf-8")
+    if plot:
+        from ..plot import schedule as draw
+        from ..plot.style import save
+
+        save(draw(schedule, epsilon=noise["epsilon"])[0], plot)
+    click.echo(text)
+
+
+def _require_outputs(file: Path, out: Path | None, plot: Path | None) -> None:
+    """Refuse files that could not or should not be written, before any long work."""
+    if plot:
+        from ..plot.style import require_picture_path
+
+        require_picture_path(plot)
+    if out and not out.parent.is_dir():
+        raise InputError(f"Cannot write {out}: its folder does not exist.")
+    paths = [path.resolve() for path in (file, out, plot) if path]
+    if len(set(paths)) < len(paths):
+        raise InputError("The circuit, --out and --plot must be different files.")
