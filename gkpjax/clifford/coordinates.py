@@ -63,7 +63,7 @@ def code_preserving(code: Code, operation: Gaussian) -> LatticeGate | str:
     whole, form = gate.matrix.astype(np.int64), automorphisms.form(lattice.dims)
     if offset.max() > slack or not np.array_equal(whole.T @ form @ whole, form):
         entry = tuple(map(int, np.unravel_index(offset.argmax(), offset.shape)))
-        return f"its matrix moves the lattice: entry {entry} of W is {offset.max():.3g} from an integer"
+        return f"its matrix moves the lattice: W{list(entry)} is {offset.max():.3g} from an integer"
     excess = (raw_phases(gate, lattice) - base_phases(gate.matrix, lattice)) * lattice.d
     turned = np.abs(excess - np.round(excess))
     if turned.max() > slack:

@@ -94,7 +94,7 @@ def from_tableau(tableau: stim.Tableau) -> LogicalAction:
 
 def action_of(gate: action.LatticeGate, lattice: Lattice) -> LogicalAction:
     kept = automorphisms.phase_space_indices(lattice.logical_pairs, lattice.modes)
-    label = automorphisms.label(np.round(gate.matrix).astype(np.int64), lattice.dims)
+    label = automorphisms.label(np.rint(gate.matrix).astype(np.int64), lattice.dims)
     return from_arrays(
         lattice.logical_dims, label[np.ix_(kept, kept)], action.phases(gate, lattice)[kept]
     )

@@ -18,7 +18,7 @@ from ..lattice.action import closest_stabilizer, modulo
 from ..lattice.automorphisms import omega, phase_space_indices
 from ..lattice.code import Code
 from ..lattice.lattice import Lattice
-from ..numerics import cast, matmul, times_omega, turns
+from ..numerics import AnyArray, cast, matmul, times_omega, turns
 
 RULES = 4
 _RULE_POINTS = 65_521
@@ -102,7 +102,7 @@ def _hexagon(axes: tuple[int, ...], dual: Float[Array, "2 2"]) -> _Hexagon:
 
 
 @functools.lru_cache(maxsize=16)
-def _rules(lattice: Lattice) -> tuple[tuple, np.ndarray, np.ndarray]:
+def _rules(lattice: Lattice) -> tuple[tuple, AnyArray, AnyArray]:
     size, rng = 2 * lattice.modes, np.random.default_rng(0)
     dual = lattice.basis / lattice.d[:, None]
     facets = geometry.cell_facets(dual)

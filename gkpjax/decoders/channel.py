@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
+from .. import checks
 from ..errors import InputError
 from ..gaussian.channels import Noise
 from ..gaussian.operation import Gaussian
@@ -44,19 +45,25 @@ class LogicalChannel(eqx.Module):
                 f"A Pauli transfer matrix needs qubits; this code has qudits {self._dims}. "
                 "Use superoperator."
             )
-        strings = itertools.product(_PAULIS, repeat=len(self._dims))
-        rows = np.array([functools.reduce(np.kron, s, np.ones((1, 1))).ravel() for s in strings])
-        rows = rows.astype(self.superoperator.dtype)
+        strings: np.ndarray = np.ones((1, 1, 1))
+        for _ in self._dims:
+            strings = np.kron(strings, _PAULIS)
+        rows = strings.reshape(len(strings), -1).astype(self.superoperator.dtype)
         return matmul(rows.conj(), self.superoperator, rows.T).real / 2 ** len(self._dims)
 
     def average_gate_fidelity(self, target: ArrayLike | None = None) -> Float[Array, ""]:
         """The fidelity with the logical unitary `target`, by default the identity."""
         dimension = int(np.prod(self._dims))
-        unitary = jnp.asarray(
-            np.eye(dimension) if target is None else target, self.superoperator.dtype
-        )
-        if unitary.shape != (dimension, dimension):
-            raise InputError(f"target must be {dimension} x {dimension}; got {unitary.shape}.")
+        identity = np.eye(dimension)
+        given = identity if target is None else target
+        given = checks.finite_array("target", given, allow_complex=True)
+        if given.shape != identity.shape:
+            raise InputError(f"target must be {dimension} x {dimension}; got {given.shape}.")
+        if not checks.is_traced(given):
+            matrix = np.asarray(given)
+            if np.abs(matrix @ matrix.conj().T - identity).max() > 1e-5:
+                raise InputError("target must be a unitary matrix. Check its normalisation.")
+        unitary = jnp.asarray(given, self.superoperator.dtype)
         overlap = jnp.sum(jnp.kron(unitary.conj(), unitary) * self.superoperator).real
         return (overlap / dimension + 1) / (dimension + 1)
 

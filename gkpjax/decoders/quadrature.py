@@ -33,6 +33,9 @@ class _AxisWeights(Weights):
             self.factor(self.dims[0] if same else jnp.array(self.dims, k.dtype)[axis], k)
         )
 
+    def mass(self, form: Array) -> float:
+        return 2.0 ** min(len(self.dims), 8)
+
     def reduce(self, k: list[Array], real: Array, imag: Array) -> Array:
         for d, values in zip(self.dims, k, strict=True):
             real = real * self.factor(d, values)

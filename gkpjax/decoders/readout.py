@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError, unknown_name
+from ..gaussian.channels import require_key
 from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.state import GridState, in_tracked_frame, over_batch, require_state
 from .base import Decoder
@@ -62,6 +63,7 @@ def survival(
     0.99993
     """
     allowed = resolve_tolerance(tolerance, require_state(state))
+    require_key(key)
     estimate = _read(as_decoder(decoder), False, is_tracked(frame), state, allowed, key)
     return deliver(estimate, allowed, with_error, "The survival")
 
@@ -90,5 +92,6 @@ def logical_state(
             f"A logical density matrix is limited to dimension {_MAX_DENSITY_DIMENSION}; "
             f"got {state.code.dimension}. Use survival."
         )
+    require_key(key)
     estimate = _read(reader, True, is_tracked(frame), state, allowed, key)
     return deliver(estimate, allowed, with_error, "The logical state")

@@ -1,24 +1,56 @@
 """Decoders that measure every stabilizer: post-selected, or corrected to the closest point."""
 
+import contextlib
+import dataclasses
+import functools
 import math
+import operator
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..errors import AccuracyError
 from ..lattice.action import modulo
+from ..lattice.geometry import short_vectors
 from ..lattice.lattice import Lattice
-from ..numerics import cast, matmul
+from ..numerics import cast, float_dtype, matmul
 from ..states.blocks import weyl_structure
 from ..states.estimate import Estimate
 from ..states.state import GridState
-from ..states.weighted import Weights, weighted_sum
+from ..states.weighted import Head, Sums, Weights, weighted_sum
 from .base import Decoder, certain, combine, jackknife
 from .cells import Cell, rule_count, voronoi_cells
 from .quadrature import Homodyne
+
+_MAX_HEAD = 2**15
+
+
+def _strides(lattice: Lattice, z_only: bool) -> np.ndarray:
+    return np.where(z_only & (np.arange(2 * lattice.modes) < lattice.modes), lattice.d, 1)
+
+
+@functools.lru_cache(maxsize=16)
+def _head(lattice: Lattice, z_only: bool, limit: int) -> Head:
+    """The whole shells about the origin that hold at most `limit` opposite pairs."""
+    basis = lattice.basis * (_strides(lattice, z_only) / lattice.d)[:, None]
+    shortest = float(np.linalg.svd(basis, compute_uv=False)[-1])
+    points, radius = np.zeros((1, len(basis)), np.int64), shortest
+    with contextlib.suppress(AccuracyError):
+        while len(points) <= 2 * limit:
+            points = short_vectors(basis, radius)
+            radius *= 1 + 1 / len(basis)
+    norms = np.linalg.norm(points @ basis, axis=1)
+    # The edge lies in a gap between shells, so that rounding cannot move a point across it.
+    gaps = np.flatnonzero(np.diff(norms[: 2 * limit]) > 1e-5 * norms[1 : 2 * limit])
+    if not len(gaps):
+        return Head(points[:1], basis, shortest / 2)
+    points = points[: gaps[-1] + 1]
+    leading = points[np.arange(len(points)), (points != 0).argmax(1)]
+    return Head(points[leading >= 0], basis, float(norms[gaps[-1] : gaps[-1] + 2].mean()))
 
 
 class _CosetWeights(Weights):
@@ -31,18 +63,33 @@ class _CosetWeights(Weights):
     lattice: Lattice = eqx.field(static=True)
     z_only: bool = eqx.field(static=True)
     cells: tuple[Cell, ...]
+    # The sum runs over multiples of these dual-lattice coordinates.
+    strides: Float[Array, " dim"]
 
-    @property
-    def strides(self) -> np.ndarray:
-        n = self.lattice.modes
-        return np.where(self.z_only & (np.arange(2 * n) < n), self.lattice.d, 1)
+    @staticmethod
+    def of(state: GridState, z_only: bool, cells: tuple[Cell, ...]) -> "_CosetWeights":
+        lattice = state.code._lattice
+        strides = jnp.asarray(_strides(lattice, z_only), float_dtype(state))
+        return _CosetWeights(lattice, z_only, cells, strides)
+
+    def sums(self, state: GridState, tolerance: Array, samples: int | None, key: Any) -> Sums:
+        vectors = cast(state.code.dual_generators, tolerance.dtype) * self.strides[:, None]
+        return weighted_sum(state, vectors, self, tolerance, samples=samples, key=key)
+
+    def mass(self, form: Array) -> Array | float:
+        # The projector is divided by a total that grows with its mass.
+        return super().mass(form) if self.cells else 16.0
+
+    def head(self, limit: int) -> Head | None:
+        # A cell's transform falls off as a power, which the sampler's Gaussian does not follow.
+        return _head(self.lattice, self.z_only, min(limit, _MAX_HEAD)) if self.cells else None
 
     def _coordinates(self, k: list[Array]) -> list[Array]:
-        return [values * stride for values, stride in zip(k, self.strides.tolist(), strict=True)]
+        return [values * self.strides[axis] for axis, values in enumerate(k)]
 
     def phase(self, k: list[Array]) -> Array:
         a, lattice = self._coordinates(k), self.lattice
-        phase = sum(x * g for x, g in zip(a, (lattice.gauge / lattice.d).tolist(), strict=True))
+        phase: Any = sum(map(operator.mul, a, (lattice.gauge / lattice.d).tolist()))
         for j, d in enumerate(lattice.dims):
             phase -= modulo(a[j] * a[lattice.modes + j], 2 * d) / (2 * d)
         return phase
@@ -62,16 +109,29 @@ class _CosetWeights(Weights):
         return jax.ops.segment_sum(terms, coset.astype(jnp.int32), cosets).swapaxes(0, 1).ravel()
 
 
+def _sampled_apart(
+    state: GridState, weights: _CosetWeights, tolerance: Array, samples: int, key: Any
+) -> Sums:
+    """Sample the stabilizers on their own. Counting those among all samples would add noise."""
+
+    def over(strides: Array) -> Sums:
+        return dataclasses.replace(weights, strides=strides).sums(state, tolerance, samples, key)
+
+    both = jax.vmap(over)(jnp.stack([weights.strides, weights.lattice.d.astype(tolerance.dtype)]))
+    return Sums(both.values[..., 0].T, both.bound.max())
+
+
 def _normalised(
     state: GridState, weights: _CosetWeights, finish: Any, tolerance: Array, samples: Any, key: Any
 ) -> Estimate:
     """`finish(sums)` is the result before normalisation, and the total probability."""
-    rules, dtype = rule_count(weights.cells), tolerance.dtype
-    vectors = cast(state.code.dual_generators, dtype) * weights.strides[:, None].astype(dtype)
-    # Sums with unit weights are long, so their blocks need a finer tolerance.
-    sums = weighted_sum(
-        state, vectors, weights, tolerance / 64**state.modes, samples=samples, key=key
-    )
+    rules = rule_count(weights.cells)
+    # The projector's total is not 1, and the margin covers a syndrome that is seldom trivial.
+    tolerance = tolerance / (4 if weights.cells else 256)
+    if samples is not None and weights.z_only and not weights.cells:
+        sums = _sampled_apart(state, weights, tolerance, samples, key)
+    else:
+        sums = weights.sums(state, tolerance, samples, key)
 
     def ratio(outputs: Array) -> Array:
         value, total = finish(outputs)
@@ -99,7 +159,7 @@ class SyndromeDecoder(Decoder):
         dimension = state.code.dimension
         if dimension == 1:
             return certain(tolerance)
-        weights = _CosetWeights(state.code._lattice, True, self._cells(state, tolerance.dtype))
+        weights = _CosetWeights.of(state, True, self._cells(state, tolerance.dtype))
         return _normalised(
             state,
             weights,
@@ -120,7 +180,7 @@ class SyndromeDecoder(Decoder):
             # Half of the lattice was summed twice; the other half is its conjugate.
             return (density + density.conj().T) / 2, sums[0]
 
-        weights = _CosetWeights(lattice, False, self._cells(state, tolerance.dtype))
+        weights = _CosetWeights.of(state, False, self._cells(state, tolerance.dtype))
         return _normalised(state, weights, finish, tolerance, self.samples, key)
 
 

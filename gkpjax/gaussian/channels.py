@@ -232,6 +232,17 @@ def as_operations(noise: Any, modes: int) -> tuple[Operation, ...]:
     return operations
 
 
+def require_key(key: Any) -> None:
+    """None, or one random key in either of JAX's formats."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
+    if not (key is None or typed or (dtype == np.uint32 and np.ndim(key) == 1)):
+        raise InputError(
+            f"key must be one random key, such as jax.random.key(0); got {key!r:.60}. "
+            "Use jax.vmap for a batch of keys."
+        )
+
+
 def trajectory(operation: Operation, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
     if isinstance(operation, Gaussian):
         return unitary_channel(operation)

@@ -90,7 +90,12 @@ class Gaussian(eqx.Module):
     def __getitem__(self, index: Any) -> "Gaussian":
         len(self)
         xp = jnp if checks.is_traced(index) else namespace(self.symplectic, self.shift)
-        return trusted(xp.asarray(self.symplectic)[index], xp.asarray(self.shift)[index])
+        # The trailing slices keep an index, even one with an ellipsis, to the batch axes.
+        batch, whole = index if isinstance(index, tuple) else (index,), slice(None)
+        return trusted(
+            xp.asarray(self.symplectic)[(*batch, whole, whole)],
+            xp.asarray(self.shift)[(*batch, whole)],
+        )
 
     def __iter__(self) -> Iterator["Gaussian"]:
         return (self[index] for index in range(len(self)))

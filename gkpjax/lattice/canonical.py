@@ -16,7 +16,7 @@ from .geometry import exact_product, reducing_transform
 Basis = Float[np.ndarray, "dim dim"]
 
 # Six typed digits pass, and are then made exact.
-_INTEGRALITY_TOLERANCE = 1e-5
+_INTEGRALITY_TOLERANCE = 2e-5
 # A canonical basis keeps its logical labels unless reduction shortens it by more than this.
 _BAD_SKEW = 10
 _MAX_DIVISOR = 10_000
@@ -107,28 +107,31 @@ def _reduce(generators: Basis) -> tuple[np.ndarray, Basis, np.ndarray]:
     # How far the rounding of the given entries can move each reduced vector.
     blur = 2e-16 * np.abs(reducer).astype(float) @ np.linalg.norm(generators, axis=1)
     norms = np.linalg.norm(reduced, axis=1)
-    if (blur >= 1e-4 * norms).any():
-        raise _singular(generators)
     measured = times_omega(reduced) @ reduced.T
     gram = np.rint(measured)
+    # Entries that were exact, such as integers, lose nothing however skewed they are.
+    lost = np.abs(measured - gram).max() > 1e-14 * norms.max() ** 2
+    if not norms.all() or (lost and (blur >= 1e-3 * norms).any()):
+        raise _singular(generators)
     offset = np.abs(measured - gram) - 8 * (np.outer(blur, norms) + np.outer(norms, blur))
     if (offset > _INTEGRALITY_TOLERANCE * np.maximum(1, np.abs(gram) / 2)).any():
         raise _not_integral(generators)
     if abs(np.linalg.det(gram)) < 0.5:
         raise _singular(generators)
     if offset.max() > 1e-9:
-        warnings.warn(
-            f"The generators are integral only to {offset.max():.1g}; "
-            "using the nearest exactly integral lattice.",
-            Notice,
-            stacklevel=4,
-        )
+        _notice(f"The generators are integral only to {offset.max():.1g}")
+    elif lost and (blur > 1e-8 * norms).any():
+        _notice(f"The generators are so skewed that floats fix them only to {blur.max():.1g}")
     if np.abs(measured - gram).max() > 1e-14:
         for _ in range(3):
             measured = times_omega(reduced) @ reduced.T
             reduced = reduced + (gram - measured) @ np.linalg.solve(measured, reduced) / 2
     reduced[np.abs(reduced) <= np.minimum(4 * blur, 1e-12)[:, None]] = 0
     return reducer, reduced, np.array([[int(x) for x in row] for row in gram], dtype=object)
+
+
+def _notice(cause: str) -> None:
+    warnings.warn(f"{cause}; using the nearest exactly integral lattice.", Notice, stacklevel=5)
 
 
 def _singular(generators: Basis) -> InputError:

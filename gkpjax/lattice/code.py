@@ -137,8 +137,11 @@ class Code(eqx.Module):
 
     @property
     def canonical_gauge(self) -> Float[np.ndarray, " dim"]:
-        """The phase of each of `canonical_generators`, in turns."""
-        return self._lattice.gauge % 1
+        """The phase of each of `canonical_generators`, in turns.
+
+        It may exceed 1, because the logical Pauli along generator k has this phase over d_k.
+        """
+        return self._lattice.gauge
 
     @property
     def canonical_transform(self) -> np.ndarray:
@@ -179,11 +182,13 @@ class Code(eqx.Module):
 def _exact_gauge(gauge: Any, size: int) -> tuple[Fraction, ...]:
     if gauge is None:
         return (Fraction(0),) * size
-    entries = checks.concrete("gauge", gauge)
+    if checks.is_traced(gauge):
+        checks.concrete("gauge", gauge)
+    entries = np.asarray(gauge, dtype=object)
     if entries.shape != (size,):
         raise InputError(f"gauge needs one phase per generator, {size}; got shape {entries.shape}.")
     phases = []
-    for entry in np.asarray(gauge, dtype=object):
+    for entry in entries:
         try:
             inexact = not isinstance(entry, Fraction | int) and "/" not in str(entry)
             exact = Fraction(float(entry) if inexact else entry)

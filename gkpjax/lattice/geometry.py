@@ -24,7 +24,7 @@ def _as_integers(basis: Float[np.ndarray, "dim dim"]) -> tuple[flint.fmpz_mat, i
 
 def reducing_transform(basis: Float[np.ndarray, "dim dim"]) -> np.ndarray:
     """A unimodular U, of Python integers, such that U @ basis is LLL-reduced."""
-    _, transform = _as_integers(basis)[0].lll(transform=True, delta=0.99)
+    _, transform = _as_integers(basis)[0].lll(True, 0.99)
     return np.array([[int(x) for x in row] for row in transform.tolist()], dtype=object)
 
 
@@ -33,7 +33,7 @@ def short_vectors(
 ) -> Int[np.ndarray, "count dim"]:
     """Coordinates of every lattice vector no longer than `radius`, shortest first."""
     transform = reducing_transform(basis).astype(np.int64)
-    triangle = np.linalg.qr((transform @ basis).T, mode="r")
+    triangle = np.asarray(np.linalg.qr((transform @ basis).T, mode="r"))
     found = np.zeros((1, 0), dtype=np.int64)
     left = np.array([radius**2 * (1 + 1e-7)])
     for axis in reversed(range(len(basis))):

@@ -5,6 +5,7 @@ the ideal state's characteristic function lives, weighted by a narrow Gaussian a
 """
 
 import math
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,16 @@ from jaxtyping import Array, Float
 from ..lattice.action import modulo
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.lattice import Lattice
-from ..numerics import AnyArray, matmul, matvec, symplectic_inverse, times_omega, transpose, turns
+from ..numerics import (
+    AnyArray,
+    cast,
+    matmul,
+    matvec,
+    symplectic_inverse,
+    times_omega,
+    transpose,
+    turns,
+)
 from .sums import Window, gaussian_sum, theta_ceiling
 
 MAX_BLOCK_TERMS = 2e7
@@ -62,23 +72,38 @@ class Blocks(eqx.Module):
 
 def ideal_coefficient(lattice: Lattice, is_real: bool) -> Any:
     """chi_0 at lattice coordinates a, times the phase that the envelope's centre gives it."""
-    n = lattice.modes
-    places = np.cumprod([1, *lattice.d[:0:-1]])[::-1]
+    n, d = lattice.modes, lattice.d.tolist()
+    places = np.cumprod([1, *d[:0:-1]])[::-1].tolist()
 
     def coefficient(params: tuple, a: list[Array]) -> Array:
         tilt, paulis = params
+        residues = [modulo(a[k], d[k]) if d[k] > 1 else 0 for k in range(2 * n)]
+        # chi_0 repeats with the stabilizer lattice, up to this sign.
+        flips = sum(
+            modulo(a[j] * a[n + j] - residues[j] * residues[n + j], 2 * d[j]) / d[j]
+            for j in range(n)
+        )
         if is_real:
-            flips = sum(a[j] * a[n + j] for j in range(n))
             flips += sum(a[k] for k in np.flatnonzero(lattice.gauge % 1))
-            return (1 - 2 * modulo(flips, 2))[None]
-        phase = sum(modulo(a[j] * a[n + j], 2 * d) / (2 * d) for j, d in enumerate(lattice.dims))
-        value = turns(phase + sum(tilt[k] * a[k] for k in range(2 * n)))
+        value = 1 - 2 * modulo(flips, 2)
+        if is_real:
+            return value[None]
         if paulis is not None:
-            index = sum(modulo(a[k], int(d)) * int(places[k]) for k, d in enumerate(lattice.d))
-            value = value * jax.lax.complex(*paulis[jnp.asarray(index, jnp.int32)])
+            index = jnp.asarray(sum(map(operator.mul, residues, places)), jnp.int32)
+            value = jax.lax.complex(value * paulis[:, 0][index], value * paulis[:, 1][index])
+        if tilt is not None:
+            value = value * turns(sum(map(operator.mul, tilt, a)))
         return jnp.stack([value.real, value.imag])
 
     return coefficient
+
+
+def _as_translations(paulis: Float[Array, "stack table 2"], d: np.ndarray) -> Array:
+    """From the means of X^a Z^b to those of single translations, over one period."""
+    a, n = np.indices(d).reshape(len(d), -1), len(d) // 2
+    phases = cast(np.exp(1j * np.pi * (a[:n] * a[n:] / d[:n, None]).sum(0)), paulis.dtype)
+    values = jax.lax.complex(paulis[..., 0], paulis[..., 1]) * phases[None]
+    return jnp.stack([values.real, values.imag], axis=-1)
 
 
 class Expansion(eqx.Module):
@@ -90,7 +115,7 @@ class Expansion(eqx.Module):
     to_centre: Float[Array, "stack dim dim"]
     decay_root: Float[Array, "stack dim dim"]
     drift: Float[Array, "stack dim"]
-    tilt: Float[Array, "stack dim"]
+    tilt: Float[Array, "stack dim"] | None
     paulis: Float[Array, "stack table 2"] | None
     norm: Float[Array, " stack"]
 
@@ -102,6 +127,8 @@ class Expansion(eqx.Module):
         pulled = matmul(dual, transpose(unshape))
         drift = -times_omega(blocks.mean())
         tilt = matvec(dual, drift) - (lattice.gauge / lattice.d).astype(drift.dtype)
+        # Sines are the slowest part of a term, so they are left out where they can be.
+        tilted = not blocks.is_real and (blocks.centre is not None or lattice.gauge.any())
         raw = Expansion(
             lattice,
             blocks.is_real,
@@ -111,8 +138,8 @@ class Expansion(eqx.Module):
             ),
             decay_root=transpose(jnp.sqrt(np.pi / 2 * jnp.tanh(widths))) * unshape,
             drift=drift,
-            tilt=tilt - jnp.round(tilt),
-            paulis=blocks.paulis,
+            tilt=tilt - jnp.round(tilt) if tilted else None,
+            paulis=None if blocks.paulis is None else _as_translations(blocks.paulis, lattice.d),
             norm=jnp.ones_like(drift[:, 0]),
         )
         window = raw.exact_window()
@@ -129,7 +156,7 @@ class Expansion(eqx.Module):
         def one(params: Any, form: Array, centre: Array, lean: Array) -> Array:
             return gaussian_sum(coefficient, params, form, centre, lean, window)
 
-        params = None if self.is_real else self.tilt, self.paulis
+        params = self.tilt, self.paulis
         return jax.vmap(one)(params, self.form, centres, window.triangle.lean) / self.norm[:, None]
 
     def ratios(

@@ -1,5 +1,6 @@
 """The characteristic function, and photon numbers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -69,9 +70,15 @@ class SliceErrors(eqx.Module):
 
 
 def slice_along(
-    state: GridState, vectors: Float[Array, "n dim"], tolerance: Array
+    state: GridState,
+    vectors: Float[Array, "n dim"],
+    tolerance: Array,
+    mass: Callable[[Array], Any] = lambda form: 1,
 ) -> tuple[Slice, SliceErrors]:
-    """The characteristic function on the span of `vectors`, pulled back to the prepared blocks."""
+    """The characteristic function on the span of `vectors`, pulled back to the prepared blocks.
+
+    The `tolerance` is shared among `mass(form)` values.
+    """
     channel, frequencies = state.channel, times_omega(vectors)
     pulled = matmul(symplectic_inverse(channel.X), vectors.T)
     form = 2 * np.pi**2 * congruence(frequencies, channel.Y)
@@ -89,7 +96,7 @@ def slice_along(
         phase -= matvec(transpose(local), expansion.drift).sum(0)
         phase_scale += matvec(jnp.abs(transpose(local)), jnp.abs(expansion.drift)).sum(0)
         to_centres.append(matmul(expansion.to_centre, local))
-    count = sum(len(blocks.modes) for blocks in state._blocks)
+    count = mass(form) * sum(len(blocks.modes) for blocks in state._blocks)
     windows = tuple(expansion.window(tolerance / count) for expansion in expansions)
     both = list(zip(expansions, windows, strict=True))
     ceilings = jnp.concatenate([expansion.ceiling(window) for expansion, window in both])

@@ -35,7 +35,9 @@ def resolve_tolerance(tolerance: Any, dtype: np.dtype) -> Float[Array, ""]:
 
 def acceptable(bound: Array, tolerance: Array) -> Array:
     """Whether `bound` is within the tolerance, or within what the float type allows."""
-    return bound <= jnp.maximum(tolerance, 1e-9 if bound.dtype == np.float64 else 1e-4)
+    xp: Any = jnp if checks.is_traced(bound, tolerance) else np
+    floor = 1e-9 if bound.dtype == np.float64 else 1e-4
+    return xp.asarray(bound) <= xp.maximum(xp.asarray(tolerance), floor)
 
 
 def deliver(estimate: Estimate, tolerance: Array, with_error: bool, what: str) -> Any:

@@ -53,7 +53,7 @@ def _marginal(state: GridState, positions: Array, direction: Array, tolerance: A
     def at(position: Array) -> Estimate:
         series = _FourierSeries(position / period)
         sums = weighted_sum(
-            state, conjugate / period, series, tolerance * jnp.minimum(period, 1) / 64
+            state, conjugate / period, series, tolerance * jnp.minimum(period, 1) / 2
         )
         value = jnp.where(jnp.abs(position - mean) < reach, sums.values[0, 0] / period, 0)
         return Estimate(value, sums.bound / period + tolerance / 4, jnp.zeros_like(value))

@@ -118,8 +118,8 @@ def _factors(logical: AnyArray, dims: tuple[int, ...], groups: list[Group]) -> l
             first = first / np.linalg.norm(first)
             remainder = first.conj() @ split
         else:
-            split = rest.reshape(size, len(rest) // size, size, -1)
-            first, remainder = np.trace(split, axis1=1, axis2=3), np.trace(split, axis1=0, axis2=2)
+            pairs = rest.reshape(size, len(rest) // size, size, -1)
+            first, remainder = np.einsum("ikjk->ij", pairs), np.einsum("kikj->ij", pairs)
         if np.abs(np.kron(first, remainder) - rest).max() > 8 * np.finfo(state.dtype).eps:
             return None
         rest = remainder
@@ -158,7 +158,7 @@ def _block(
         raise InputError(
             f"A state may be prepared entangled over at most {_MAX_BLOCK_MODES} modes and "
             f"{_MAX_BLOCK_DIMENSION} logical levels; this one needs {len(modes)} and "
-            f"{math.prod(lattice.dims)}. Join smaller states with tensor, and entangle them by gates."
+            f"{math.prod(lattice.dims)}. Join smaller states with tensor, then apply gates."
         )
     if label is None:
         xp = namespace(logical)

@@ -17,7 +17,7 @@ from ..gaussian import channels
 from ..gaussian.channels import GaussianChannel, Noise, trusted_channel
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.code import Code, block_diagonal, direct_sum
-from ..numerics import cast, congruence, float_dtype, matmul, matvec, symplectic_inverse
+from ..numerics import cast, congruence, float_dtype, matmul, matvec, namespace, symplectic_inverse
 from .blocks import Blocks
 
 
@@ -96,8 +96,8 @@ def require_state(state: Any) -> np.dtype:
 def fresh_state(code: Code, blocks: list[Blocks], dtype: np.dtype) -> GridState:
     identity, zero = np.eye(2 * code.modes), np.zeros(2 * code.modes)
     channel = trusted_channel(identity, 0 * identity, zero)
-    state = GridState(code, channel, _stacked(blocks), trusted(identity, zero), zero, np.zeros(()))
-    return cast(state, dtype)
+    history: tuple = trusted(identity, zero), zero, np.zeros(())
+    return cast(GridState(code, channel, _stacked(blocks), *history), dtype)
 
 
 def _stacked(blocks: list[Blocks]) -> tuple[Blocks, ...]:
@@ -116,8 +116,13 @@ def _stacked(blocks: list[Blocks]) -> tuple[Blocks, ...]:
 
 
 def _concatenate(*parts: Any) -> Any:
-    on_host = all(isinstance(part, np.ndarray) for part in parts)
-    return (np if on_host else jnp).concatenate(parts)
+    parts = _on_host_if_concrete(parts)
+    return namespace(*parts).concatenate(parts)
+
+
+def _on_host_if_concrete(parts: tuple) -> tuple:
+    """NumPy joins arrays of new shapes without compiling anything."""
+    return parts if checks.is_traced(parts) else tuple(map(np.asarray, parts))
 
 
 def tensor(*states: GridState) -> GridState:
@@ -139,12 +144,14 @@ def tensor(*states: GridState) -> GridState:
             blocks.append(dataclasses.replace(group, modes=modes))
         start += state.modes
 
-    def join(*parts: Array) -> Array:
+    def join(*parts: Any) -> Any:
+        parts = _on_host_if_concrete(parts)
+        xp = namespace(*parts)
         if parts[0].ndim == 2:
             return block_diagonal(list(parts))
         if parts[0].ndim == 1:
-            return jnp.hstack([part.reshape(2, -1) for part in parts]).ravel()
-        return functools.reduce(jnp.maximum, parts)
+            return xp.hstack([part.reshape(2, -1) for part in parts]).ravel()
+        return xp.stack(parts).max()
 
     histories = [(s.channel, s._gates, s._drift, s._cancelled) for s in states]
     channel, *rest = jax.tree.map(join, *histories)
@@ -152,20 +159,30 @@ def tensor(*states: GridState) -> GridState:
     return cast(joined, float_dtype(states))
 
 
+@functools.partial(jax.jit, static_argnames=("is_gate", "is_predictable"))
+def _followed_by(history: tuple, step: GaussianChannel, is_gate: bool, is_predictable: bool) -> Any:
+    channel, gates, drift, cancelled = history
+    channel = step @ channel
+    return (
+        channel,
+        trusted(step.X, step.d) @ gates if is_gate else gates,
+        matvec(step.X, drift) + step.d if is_predictable else drift,
+        jnp.maximum(cancelled, jnp.trace(channel.Y)),
+    )
+
+
 def _applied(state: GridState, operations: tuple, key: PRNGKeyArray | None) -> GridState:
     dtype = float_dtype(state)
-    channel, gates, drift = state.channel, state._gates, state._drift
-    cancelled = state._cancelled
+    history = state.channel, state._gates, state._drift, state._cancelled
     for index, operation in enumerate(operations):
         own_key = None if key is None else jax.random.fold_in(key, index)
-        step = cast(channels.trajectory(operation, state.modes, own_key), dtype)
-        channel = step @ channel
-        cancelled = jnp.maximum(cancelled, jnp.trace(channel.Y))
-        if isinstance(operation, Gaussian):
-            gates = trusted(step.X, step.d) @ gates
-        if isinstance(operation, Gaussian | channels.PhaseInsensitive | GaussianChannel):
-            drift = matvec(step.X, drift) + step.d
-    return GridState(state.code, channel, state._blocks, gates, drift, cancelled)
+        history = _followed_by(
+            history,
+            cast(channels.trajectory(operation, state.modes, own_key), dtype),
+            isinstance(operation, Gaussian),
+            isinstance(operation, Gaussian | channels.PhaseInsensitive | GaussianChannel),
+        )
+    return GridState(state.code, history[0], state._blocks, *history[1:])
 
 
 def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None) -> GridState:
@@ -178,6 +195,7 @@ def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None
     2.244
     """
     require_state(state)
+    channels.require_key(key)
     operations = channels.as_operations(operation, state.modes)
     state = cast(state, float_dtype(state, operations))
     return over_batch(_applied, state, operations, key)
@@ -197,6 +215,7 @@ def evolve(
             f"gates must be a batch [steps, {2 * state.modes}, {2 * state.modes}]; "
             f"got shape {gates.symplectic.shape}."
         )
+    channels.require_key(key)
     operations = channels.as_operations(noise, state.modes)
     dtype = float_dtype(state, gates, operations)
 
@@ -208,7 +227,7 @@ def evolve(
 
 
 def in_tracked_frame(state: GridState) -> GridState:
-    """The state with every gate, and the drift that they and the noise predictably cause, undone."""
+    """The state with every gate undone, and the predictable drift of the gates and the noise."""
     undo, now = symplectic_inverse(state._gates.symplectic), state.channel
     channel = trusted_channel(
         matmul(undo, now.X), congruence(undo, now.Y), matvec(undo, now.d - state._drift)

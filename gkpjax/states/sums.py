@@ -105,8 +105,8 @@ class Triangle(eqx.Module):
         return jnp.linalg.norm(unit / self.pivots[None, :], axis=1)
 
 
-def term_count(widths: Float[Array, " n"], limit: float) -> tuple[Array, Array, Array]:
-    """Integer widths, their product, and whether it is within `limit`. If not, nothing is summed."""
+def term_count(widths: Float[Array, " n"], limit: float | Array) -> tuple[Array, Array, Array]:
+    """Integer widths, their product, and whether it is within `limit`; if not, it is zero."""
     affordable = jnp.prod(widths) <= limit
     whole = jnp.where(affordable, widths, 1).astype(jnp.int32)
     return whole, jnp.where(affordable, jnp.prod(whole, dtype=jnp.int32), 0), affordable

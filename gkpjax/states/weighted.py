@@ -1,7 +1,8 @@
 """Weighted sums of the characteristic function over a lattice: the form of every readout."""
 
 import abc
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,14 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..numerics import matmul
 from .characteristic import Slice, SliceErrors, slice_along
 from .state import GridState
-from .sums import Triangle, digits, dynamic_sum, quadratic, term_count
+from .sums import Triangle, digits, dynamic_sum, quadratic, term_count, theta_ceiling
 
 _MAX_TERMS = 2e8
 _MAX_WORK = 2e10
-_SAMPLING_SLOTS = 128
+_MAX_SAMPLED_WIDTH = 4096
 SAMPLE_BATCHES = 16
+
+
+class Head(NamedTuple):
+    """Every k with |k @ basis| below `radius`, one of each opposite pair."""
+
+    points: np.ndarray
+    basis: np.ndarray
+    radius: float
 
 
 class Weights(eqx.Module):
@@ -42,6 +52,14 @@ class Weights(eqx.Module):
         """The largest |k| on each axis, if w has finite support."""
         return None
 
+    def mass(self, form: Float[Array, "n n"]) -> Array | float:
+        """About the sum of |w(k)| exp(-k form k), by which the error of one term is multiplied."""
+        return jnp.prod(theta_ceiling(Triangle.of(form).pivots))
+
+    def head(self, limit: int) -> Head | None:
+        """At most `limit` points that hold most of the weight, to be summed and not sampled."""
+        return None
+
 
 class Sums(eqx.Module):
     """The outputs of `Weights.reduce`, for each batch of samples, and a bound on their error."""
@@ -61,7 +79,7 @@ def weighted_sum(
 ) -> Sums:
     """The sum over integer k of w(k) chi(k @ vectors): in full, or by importance sampling."""
     n = len(vectors)
-    line, errors = slice_along(state, vectors, tolerance / 2 ** (3 + min(n, 8)))
+    line, errors = slice_along(state, vectors, tolerance / 8, weights.mass)
     triangle = Triangle.of(line.form)
     peak = jnp.prod(jax.vmap(weights.magnitude)(jnp.arange(n), jnp.zeros_like(line.phase)))
     radius = triangle.radius(tolerance / (2 * errors.ceiling * peak))
@@ -73,8 +91,8 @@ def weighted_sum(
     else:
         batch = -(-samples // SAMPLE_BATCHES)
         keys = jax.random.split(jax.random.key(0) if key is None else key, (SAMPLE_BATCHES, batch))
-        totals = jax.lax.map(lambda some: _sampled(line, errors, weights, triangle, some), keys)
-        affordable = jnp.all(widths <= _SAMPLING_SLOTS)
+        affordable = jnp.all(widths <= _MAX_SAMPLED_WIDTH)
+        totals = _sampled(line, errors, weights, triangle, jnp.where(affordable, widths, 0), keys)
     mass = jax.lax.stop_gradient(totals[:, -1].mean())
     omitted = 0 if weights.reach() is not None else errors.ceiling * peak * triangle.omitted(radius)
     bound = omitted + (mass + peak) * errors.truncation + _rounding(errors, triangle, mass, peak)
@@ -132,7 +150,7 @@ def _enumerated(
 ) -> tuple[Array, Array]:
     n = len(widths)
     odd, bounded = weights.odd_axes(n), weights.reach() is not None
-    chunk = (16, 64, 256)[min(n, 3) - 1]
+    chunk = (16, 64, 256, 1024)[min(n, 4) - 1]
     # The first axis needs only k >= 0, since the terms at k and -k are conjugate.
     whole, count, affordable = term_count(widths.at[0].set(jnp.floor(widths[0] / 2) + 1), limit)
 
@@ -142,7 +160,7 @@ def _enumerated(
         slots = [slot.astype(lean.dtype) for slot in digits(flat, whole)]
         k = [jnp.maximum(2 * slots[0] - 1, 0) if odd[0] else slots[0]]
         for axis in range(1, n):
-            middle = 0 if bounded else -sum(lean[axis, j] * k[j] for j in range(axis))
+            middle: Any = 0 if bounded else -sum(lean[axis, j] * k[j] for j in range(axis))
             k.append(_value(slots[axis], middle, whole[axis].astype(lean.dtype), odd[axis]))
         factor = jnp.where(flat < count, jnp.where(k[0] > 0, 2, 1), 0).astype(lean.dtype)
         return _terms(params[0], windows, params[1], k, factor)
@@ -152,31 +170,58 @@ def _enumerated(
 
 
 def _sampled(
-    line: Slice, errors: SliceErrors, weights: Weights, triangle: Triangle, keys: PRNGKeyArray
+    line: Slice,
+    errors: SliceErrors,
+    weights: Weights,
+    triangle: Triangle,
+    widths: Array,
+    keys: PRNGKeyArray,
 ) -> Array:
-    """Draw each axis in turn, in proportion to the weight and the Gaussian given those before."""
-    n, dtype = len(triangle.pivots), triangle.pivots.dtype
-    odd, slots = jnp.asarray(weights.odd_axes(n)), jnp.arange(_SAMPLING_SLOTS, dtype=dtype)
-    held = jax.lax.stop_gradient(weights)
+    """One independent estimate for each row of `keys`."""
+    draw = functools.partial(_draw, jax.lax.stop_gradient(weights), triangle, widths)
+    k, factor = jax.vmap(jax.vmap(draw))(keys)
+    factor = factor / keys.shape[1]
+    head = weights.head(factor.size)
+    if head is not None:
+        points, counts = (np.zeros(part.shape, part.dtype) for part in (k, factor))
+        points.reshape(factor.size, -1)[: len(head.points)] = head.points
+        counts.ravel()[: len(head.points)] = np.where(head.points.any(1), 2, 1)
+        beyond = jnp.sum(matmul(k, head.basis) ** 2, axis=-1) > head.radius**2
+        k, factor = jnp.vstack([k, points]), jnp.vstack([factor * beyond, counts])
+    totals = jax.lax.map(
+        lambda batch: _terms(line, errors.windows, weights, list(batch[0].T), batch[1]), (k, factor)
+    )
+    return totals[: len(keys)] + totals[len(keys) :].sum(0, keepdims=True)
+
+
+def _draw(weights: Weights, triangle: Triangle, widths: Array, key: PRNGKeyArray) -> tuple:
+    """A point and the reciprocal of its probability.
+
+    Each axis is drawn in turn, in proportion to the weight and the Gaussian given those before.
+    """
+    n, dtype = len(widths), widths.dtype
+    odd, zero = jnp.asarray(weights.odd_axes(n)), jnp.zeros((), dtype)
 
     def choose(drawn: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         (k, factor), (axis, uniform) = drawn, inputs
-        middle = -jnp.sum(triangle.lean[axis] * k)
-        centre = middle if weights.reach() is None else 0 * middle
-        options = _value(slots, centre, jnp.asarray(_SAMPLING_SLOTS, dtype), odd[axis])
-        exponent = (
-            jnp.log(held.magnitude(axis, options))
-            - (triangle.pivots[axis] * (options - middle)) ** 2
-        )
-        chance = jax.nn.softmax(exponent)
-        running = jnp.cumsum(chance)
-        pick = jnp.sum(running <= uniform * running[-1] * (1 - 1e-6))
-        return (k.at[axis].set(options[pick]), factor / chance[pick]), None
+        middle, width = -jnp.sum(triangle.lean[axis] * k), widths[axis]
+        centre = middle if weights.reach() is None else zero
 
-    def draw(key: PRNGKeyArray) -> tuple[Array, Array]:
-        uniforms = jax.random.uniform(key, (n,), jnp.float32).astype(dtype)
-        start = jnp.zeros(n, dtype), jnp.ones((), dtype)
-        return jax.lax.scan(choose, start, (jnp.arange(n), uniforms))[0]
+        def option(slot: Array) -> tuple[Array, Array]:
+            value = _value(slot.astype(dtype), centre, width, odd[axis])
+            height = jnp.exp(-((triangle.pivots[axis] * (value - middle)) ** 2))
+            return value, weights.magnitude(axis, value) * height
 
-    k, factor = jax.vmap(draw)(keys)
-    return _terms(line, errors.windows, weights, list(k.T), factor / len(keys))
+        def advance(slot: Array, walk: tuple[Array, Array]) -> tuple[Array, Array]:
+            running, pick = walk
+            chance = option(slot)[1]
+            return running + chance, jnp.where((running <= target) & (chance > 0), slot, pick)
+
+        first, count = jnp.zeros((), jnp.int32), width.astype(jnp.int32)
+        total = jax.lax.fori_loop(first, count, lambda slot, t: t + option(slot)[1], zero)
+        target = uniform * total
+        value, chance = option(jax.lax.fori_loop(first, count, advance, (zero, first))[1])
+        return (k.at[axis].set(value), factor * total / jnp.where(chance > 0, chance, 1)), None
+
+    uniforms = jax.random.uniform(key, (n,), jnp.float32).astype(dtype)
+    return jax.lax.scan(choose, (jnp.zeros(n, dtype), zero + 1), (jnp.arange(n), uniforms))[0]
