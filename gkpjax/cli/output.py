@@ -55,7 +55,7 @@ class Output:
         else:
             options.print_json(results[0].to_dict())
         if self.table:
-            _write_csv([row for result in results for row in result.to_rows()], self.table)
+            write_csv([row for result in results for row in result.to_rows()], self.table)
         if self.plot:
             from ..plot import lrb, style
 
@@ -72,7 +72,7 @@ def _holds_results(path: Path) -> bool:
         return MAGIC in file.read(2 * len(MAGIC))
 
 
-def _write_csv(rows: list[dict[str, Any]], path: Path) -> None:
+def write_csv(rows: list[dict[str, Any]], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file)
         writer.writerow(rows[0])

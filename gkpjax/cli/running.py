@@ -43,12 +43,12 @@ def set_up(settings: dict[str, Any]) -> bool:
     distributed, *cluster = (settings.pop(key) for key in keys)
     if not distributed and any(value is not None for value in cluster):
         raise InputError("--coordinator, --num-processes and --process-id need --distributed.")
+    if not distributed:
+        set_up_locally()
+        return True
     options.set_up_jax()
     import jax
 
-    if not distributed:
-        _use_every_core()
-        return True
     _join(*cluster)
     with _native_output_to_stderr():
         from ..lrb.devices import on_every_process
@@ -57,12 +57,13 @@ def set_up(settings: dict[str, Any]) -> bool:
     return jax.process_index() == 0
 
 
-def _use_every_core() -> None:
+def set_up_locally() -> None:
     """XLA runs these small kernels on one thread, so each core becomes a device."""
+    options.set_up_jax()
     import jax
 
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if chosen or jax.config.jax_num_cpu_devices > 0:
+    if chosen or jax.config.values["jax_num_cpu_devices"] > 0:
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # It is too late if JAX is already running, as when the command is called from Python.

@@ -1,0 +1,50 @@
+"""gkpjax reproduce: the paper's numerical figures, and a verdict on each of its claims."""
+
+import warnings
+from pathlib import Path
+
+import click
+
+from ..errors import Notice
+from . import running
+from .output import write_csv
+
+
+@click.command("reproduce")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    required=True,
+    help="Folder for the data and pictures. Running again resumes.",
+)
+@click.option("--quick", is_flag=True, help="64 sequences a curve instead of 2,048.")
+def command(out: Path, quick: bool) -> None:
+    """Reproduce the figures of Pelletier and Royer, and test their claims."""
+    out.mkdir(parents=True, exist_ok=True)
+    running.set_up_locally()
+    import numpy as np
+
+    from ..lrb.sweep import run_sweep
+    from ..plot import paper as pictures
+    from ..plot.style import save
+    from ..studies import claims, paper
+
+    results = {}
+    for name, study in paper.studies(quick).items():
+        click.echo(f"running {name}", err=True)
+        with warnings.catch_warnings():
+            # The baselines are meant to outgrow floats. The CSV files count those sequences.
+            warnings.filterwarnings("ignore", ".*sequences are flagged", Notice)
+            results[name] = run_sweep(study, out=out / f"{name}.jsonl", progress=True)
+        write_csv([row for one in results[name] for row in one.to_rows()], out / f"{name}.csv")
+    for name, ax in pictures.figures(results):
+        save(ax, out / f"{name}.png")
+    panels = pictures.wigner_figure(paper.noisy_zero_states(quick))
+    grids = {ax.get_title(): np.asarray(ax.images[0].get_array()) for ax in panels}
+    left, right = panels[0].images[0].get_extent()[:2]
+    edges = np.linspace(left, right, len(grids["both"]) + 1)
+    np.savez(out / "wigner.npz", allow_pickle=False, axis=(edges[1:] + edges[:-1]) / 2, **grids)
+    save(panels[0], out / "wigner.png")
+    text = claims.report(results)
+    (out / "claims.md").write_text(text, encoding="utf-8")
+    click.echo(text, nl=False)

@@ -1,0 +1,76 @@
+"""The figures of `gkpjax reproduce`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..lrb.results import LRBResult
+from ..states.state import GridState
+from ..studies.paper import GATE_SETS, Results, select
+from . import lrb, phase_space
+from .style import series_style
+
+
+def _panels(rows: int, columns: int, size: tuple[float, float] = (5.4, 4), **options: Any) -> Any:
+    figure_size = columns * size[0], rows * size[1]
+    return plt.subplots(
+        rows, columns, figsize=figure_size, layout="constrained", squeeze=False, **options
+    )[1]
+
+
+def wigner_figure(states: dict[str, GridState]) -> list[Axes]:
+    panels = list(_panels(2, 2, (4.8, 4)).ravel())
+    for ax, (title, state) in zip(panels, states.items(), strict=True):
+        phase_space.wigner(state, extent=3.2, points=161, ax=ax).set_title(title)
+    return panels
+
+
+def _draw_gains(ax: Axes, results: list[LRBResult], setting: str) -> None:
+    x = np.array([one.settings[setting] for one in results])
+    for compiler in ("gs", "lift"):
+        gains = [one.ratio(compiler, "random-walk").crossing for one in results]
+        value, low, high = np.array([(g.value, g.low, g.high) for g in gains], float).T
+        place, style = 1 - x if setting == "transmissivity" else x, series_style(compiler)
+        ax.plot(place, value, label=compiler, linewidth=1, **style)
+        ax.fill_between(place, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    label = (
+        "loss per step, 1 - transmissivity"
+        if setting == "transmissivity"
+        else "dephasing per step (rad$^2$)"
+    )
+    ax.set(xscale="log", yscale="log", xlabel=label, ylabel="lifetime over that of random-walk")
+    ax.legend()
+
+
+def figures(results: Results) -> Iterator[tuple[str, Axes]]:
+    """Each figure's name, and one of its axes."""
+    (one,), (three,) = results["one-mode"], results["three-modes"]
+    panels = _panels(2, 2)
+    for ax, result in zip(panels[0], (one, three), strict=True):
+        lrb.survival(result, ax=ax)
+    for ax, metric in zip(panels[1], ("displacement", "squeezing"), strict=True):
+        lrb.envelope_metrics(three, metric=metric, ax=ax)
+    yield "survival", panels[0, 0]
+    yield "two-qubit-gates", lrb.survival(results["two-qubit-gates"][0])
+
+    panels = _panels(2, 3, (4, 3.4), sharey=True)
+    for (row, column), ax in np.ndenumerate(panels):
+        _draw_gains(
+            ax, select(results["loss"], gates=GATE_SETS[row], modes=column + 1), "transmissivity"
+        )
+        ax.set_title(f"modes {column + 1}, {GATE_SETS[row]} gates")
+    yield "gain-against-loss", panels[0, 0]
+
+    panels = _panels(1, 2, (4.4, 3.6), sharey=True)
+    for modes, ax in enumerate(panels[0], 1):
+        _draw_gains(ax, select(results["dephasing"], modes=modes), "dephasing")
+        ax.set_title(f"modes {modes}, transmissivity 0.999")
+    yield "gain-against-dephasing", panels[0, 0]
+
+    panels = _panels(1, 3, (4.8, 3.8))
+    for ax, result in zip(panels[0], results["tracked"], strict=True):
+        lrb.survival(result, ax=ax)
+    yield "tracked-frame", panels[0, 0]
