@@ -1,5 +1,6 @@
 """A whole benchmarking batch as one JAX function, for use under jit, vmap and grad."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -58,7 +59,7 @@ def _closed_walks(
 ) -> Walk:
     """One sequence, closed at each length. The scan runs in segments that end at the lengths."""
     stops = np.array(lengths) - 1
-    size = int(np.clip(stops[-1] // (4 * len(stops)), 1, 64))
+    size = max(1, min(lengths[-1] // (4 * len(stops)), math.isqrt(lengths[-1])))
     starts = [
         start
         for low, high in zip([0, *stops], stops, strict=False)
@@ -74,7 +75,9 @@ def _closed_walks(
         return jax.lax.scan(one, walk, span[0] + jnp.arange(size, dtype=jnp.int32))[0], walk
 
     ends = np.append(edges[1:], edges[-1])
-    visited = jax.lax.scan(segment, kernel.start(key), (edges, ends))[1]
+    # A gradient runs each segment again, instead of storing every step.
+    replayed = jax.checkpoint(segment, prevent_cse=False)
+    visited = jax.lax.scan(replayed, kernel.start(key), (edges, ends))[1]
     chosen = jax.tree.map(lambda part: part[np.searchsorted(edges, stops)], visited)
     return jax.vmap(lambda walk, time: kernel.close(steps, walk, time))(
         chosen, stops.astype(np.int32)
@@ -151,6 +154,48 @@ def unfaithful(compiler: Compiler) -> InputError:
     )
 
 
+def sequence_survivals(
+    state: GridState,
+    noise: Noise,
+    *,
+    lengths: Sequence[int],
+    compiler: str | Compiler,
+    sequences: int,
+    gates: str,
+    decoder: str | Decoder,
+    frame: str,
+    seed: Any,
+    tolerance: float | None = None,
+) -> Float[Array, "2 lengths sequences"]:
+    """Each sequence's survival, and then its error bound, which is 1 if it is flagged."""
+    plan = _Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
+    allowed = resolve_tolerance(tolerance, float_dtype(plan.state))
+    reader = Reader(plan.state, affordable_decoder(decoder, state), is_tracked(frame), allowed)
+
+    def read(operations: tuple) -> Float[Array, "2 lengths sequences"]:
+        readings, faithful = plan.run(reader, operations)
+        if not checks.is_traced(faithful) and not faithful:
+            raise unfaithful(plan.compiler)
+        bounds = jnp.where(readings.flagged, 1, readings.bound)
+        return jnp.stack([readings.survival, bounds]) * jnp.where(faithful, 1, jnp.nan).astype(
+            bounds.dtype
+        )
+
+    dephasings = [
+        index
+        for index, one in enumerate(plan.operations)
+        if isinstance(one, Dephasing) and (checks.is_traced(one) or np.any(one.variance))
+    ]
+    if dephasings:
+        first, parts = dephasings[0], plan.operations
+
+        def dephased(rotation: RandomRotation) -> Array:
+            return read((*parts[:first], rotation, *parts[first + 1 :]))
+
+        return mirrored_mean(dephased, parts[first].variance, plan.lengths[-1])
+    return read(plan.operations)
+
+
 def lrb_survival(
     state: GridState,
     noise: Noise,
@@ -178,33 +223,10 @@ def lrb_survival(
     >>> bool(jax.grad(survival)(0.05) > 0)
     True
     """
-    plan = _Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
-    allowed = resolve_tolerance(tolerance, float_dtype(plan.state))
-    reader = Reader(plan.state, affordable_decoder(decoder, state), is_tracked(frame), allowed)
-
-    def read(operations: tuple) -> Float[Array, "2 lengths sequences"]:
-        readings, faithful = plan.run(reader, operations)
-        if not checks.is_traced(faithful) and not faithful:
-            raise unfaithful(plan.compiler)
-        bounds = jnp.where(readings.flagged, 1, readings.bound)
-        return jnp.stack([readings.survival, bounds]) * jnp.where(faithful, 1, jnp.nan).astype(
-            bounds.dtype
-        )
-
-    dephasings = [
-        index
-        for index, one in enumerate(plan.operations)
-        if isinstance(one, Dephasing) and (checks.is_traced(one) or np.any(one.variance))
-    ]
-    if dephasings:
-        first, parts = dephasings[0], plan.operations
-
-        def dephased(rotation: RandomRotation) -> Array:
-            return read((*parts[:first], rotation, *parts[first + 1 :]))
-
-        values, bounds = mirrored_mean(dephased, parts[first].variance, plan.lengths[-1])
-    else:
-        values, bounds = read(plan.operations)
+    values, bounds = sequence_survivals(
+        state, noise, lengths=lengths, compiler=compiler, sequences=sequences, gates=gates,
+        decoder=decoder, frame=frame, seed=seed, tolerance=tolerance,
+    )  # fmt: skip
     if not with_error:
         return values.mean(1)
     spread = jax.lax.stop_gradient(values).std(1, ddof=min(1, sequences - 1))

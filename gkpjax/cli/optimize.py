@@ -1,0 +1,108 @@
+"""gkpjax optimize: the best epsilon of each mode."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from ..errors import InputError
+from ..text import aligned
+from . import options
+from .options import PER_MODE, NumberList
+
+if TYPE_CHECKING:
+    from ..studies.optimizer import Optimum
+
+_ENSEMBLE_ONLY = "length", "gates", "decoder", "frame"
+
+
+@click.command("optimize")
+@click.argument("file", type=options.FILE, required=False)
+@options.code_options
+@options.noise_options
+@click.option("--epsilon", "start", type=PER_MODE, default="0.1", help="Where the search starts.")
+@click.option("--bounds", type=NumberList(float), default="0.01,0.5", help="The range of epsilon.")
+@click.option("--compiler", default="lift", help="lift, gs, random-walk, constant or idle.")
+@click.option("--length", default=100, help="Steps in each random sequence.")
+@click.option("--gates", default="clifford", help="clifford, elementary or two-qubit.")
+@click.option("--decoder", default="homodyne", help="homodyne, pauli, projector or closest-point.")
+@click.option("--frame", default="lab", help="lab, or tracked to undo known drift and squeezing.")
+@click.option("--sequences", default=256, help="Random sequences; with FILE, dephasing samples.")
+@click.option("--seed", default=0, help="Fixes the sequences and the dephasing.")
+@click.option("--steps", default=100, help="Most steps of the search.")
+@options.plot_option
+@options.json_option
+def command(
+    file: Path | None,
+    code: str,
+    modes: int | None,
+    dimension: int | None,
+    plot: Path | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Find the best epsilon of each mode.
+
+    Without FILE, it maximises the survival of random sequences. With a Stim or OpenQASM FILE, it
+    minimises the mean number of that circuit's qubits that read wrong. Noise follows every step;
+    each strength takes one number, or one per mode: 0.999,0.99.
+    """
+    options.set_up_jax()
+    from ..circuits.compiling import compile_circuit
+    from ..gaussian.channels import notice_heavy_loss
+    from ..lattice.files import load_code
+    from ..lrb.settings import NOISELESS, standard_noise
+    from ..studies.circuit import best_circuit_epsilon
+    from ..studies.ensemble import best_lrb_epsilon
+
+    if plot:
+        from ..plot import history, style
+
+        style.require_picture_path(plot)
+    chosen = load_code(code, modes=modes, dimension=dimension)
+    noise = standard_noise(**{name: settings.pop(name) for name in NOISELESS})
+    notice_heavy_loss(noise[0].transmissivity)
+    if file is None:
+        objective = f"1 - survival at length {settings['length']}"
+        best = best_lrb_epsilon(chosen, noise, **settings)
+    else:
+        _drop_ensemble_options(settings)
+        objective, compiler = "mean number of wrong qubits", settings.pop("compiler")
+        schedule = compile_circuit(file, code=chosen, compiler=compiler, seed=settings["seed"])
+        settings["trajectories"] = settings.pop("sequences")
+        best = best_circuit_epsilon(schedule, noise, **settings)
+    options.print_json(_as_dict(best, objective)) if as_json else click.echo(_text(best, objective))
+    if plot:
+        style.save(history(best, label=objective), plot)
+
+
+def _drop_ensemble_options(settings: dict[str, Any]) -> None:
+    for name in _ENSEMBLE_ONLY:
+        if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
+            raise InputError(f"--{name} applies to random sequences. Leave it out, or omit FILE.")
+        del settings[name]
+
+
+def _as_dict(best: "Optimum", objective: str) -> dict[str, Any]:
+    return {
+        "epsilon": best.parameters.tolist(),
+        "objective": objective,
+        "loss": best.loss,
+        "converged": best.converged,
+        "at_bound": best.at_bound,
+        "history": best.history.tolist(),
+        "path": best.path.tolist(),
+        "notices": list(best.notices),
+    }
+
+
+def _text(best: "Optimum", objective: str) -> str:
+    rows = [["mode", "start", "best epsilon"]]
+    for mode, (start, end) in enumerate(zip(best.path[0], best.parameters, strict=True)):
+        rows.append([str(mode), f"{start:.4g}", f"{end:.4g}"])
+    outcome = "converged" if best.converged else "not converged"
+    return (
+        f"{aligned(rows)}\n\n{objective}: {best.loss:.4g}, from {best.history[0]:.4g}\n"
+        f"{outcome} after {len(best.history) - 1} steps{', at a bound' * best.at_bound}"
+    )

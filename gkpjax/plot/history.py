@@ -1,0 +1,33 @@
+"""The progress of an optimisation."""
+
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .style import axes_or_new, literal, series_style
+
+if TYPE_CHECKING:
+    from ..studies.optimizer import Optimum
+
+
+def history(optimum: "Optimum", *, label: str = "loss", ax: Axes | None = None) -> Axes:
+    """The loss at each step of a search, with `label` on its axis.
+
+    >>> gk.plot.history(gk.minimize(lambda x: x + 4 / x, gk.Positive(1.0))).get_xlabel()
+    'optimiser step'
+    """
+    ax, losses = axes_or_new(ax), optimum.history
+    outcome = "converged" if optimum.converged else "not converged"
+    outcome += ", at a bound" if optimum.at_bound else ""
+    ax.plot(losses, linewidth=1, **series_style("lift"))
+    ax.axhline(
+        optimum.loss, color="0.6", linewidth=0.8, linestyle="--",
+        label=f"best: {optimum.loss:.4g} ({outcome})",
+    )  # fmt: skip
+    if 0 < 10 * losses.min() < losses.max():
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="optimiser step", ylabel=literal(label))
+    ax.legend(fontsize="small")
+    return ax

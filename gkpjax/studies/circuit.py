@@ -1,0 +1,152 @@
+"""The epsilon and the initial envelope that suit one circuit."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import checks
+from ..circuits.schedule import Schedule
+from ..clifford.gates import logical_gate
+from ..decoders.quadrature import BinWeights
+from ..errors import InputError
+from ..gaussian.channels import Noise, as_operations
+from ..gaussian.envelope import displacement_metric, squeezing_metric
+from ..gaussian.operation import Gaussian, identity, trusted
+from ..lattice.code import Code, require_code
+from ..lattice.named import square
+from ..states.preparation import grid_state
+from ..states.state import GridState, apply, evolve, in_tracked_frame
+from ..states.weighted import weighted_sum
+from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, trajectory_keys
+from .optimizer import Optimum, minimize
+from .parameters import Symplectic
+
+_MAX_MODES = 32
+_PREPARING_GATES = {"X": "H", "Y": "H_YZ"}
+
+
+def _gates(circuit: Schedule | Gaussian) -> Gaussian:
+    """The circuit as a batch on the host, in float64."""
+    if not isinstance(circuit, Schedule):
+        checks.instance("circuit", circuit, Gaussian, "a batch of gates, or pass a Schedule")
+    if circuit.modes > _MAX_MODES:
+        raise InputError(f"A circuit study is limited to {_MAX_MODES} modes; got {circuit.modes}.")
+    gates = circuit.gates() if isinstance(circuit, Schedule) else circuit
+    if gates.shift.ndim != 2 or not len(gates):
+        raise InputError(
+            "The circuit must be a sequence of at least one gate; "
+            f"got matrices of shape {gates.symplectic.shape}."
+        )
+    return jax.tree.map(lambda part: checks.concrete("The circuit", part).astype(float), gates)
+
+
+def best_circuit_epsilon(
+    circuit: Schedule | Gaussian,
+    noise: Noise,
+    *,
+    code: Code | None = None,
+    start: ArrayLike = 0.1,
+    bounds: tuple[float, float] = EPSILON_BOUNDS,
+    trajectories: int = 64,
+    seed: int = 0,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+) -> Optimum:
+    """The epsilon of each mode that gives the fewest logical errors, with `noise` after each gate.
+
+    `circuit` comes from `compile_circuit`, or is a batch of gates on the all-zero state of `code`
+    (square by default). The loss is the mean number of logical qudits that read wrong, by homodyne
+    detection in the tracked frame. Random noise is averaged over fixed `trajectories`.
+    """
+    gates, preparing = _gates(circuit), identity(circuit.modes)
+    if isinstance(circuit, Schedule):
+        if code is not None:
+            raise InputError("A Schedule has its own code. Give `code` to compile_circuit instead.")
+        code = circuit.code
+        for qubit, basis in enumerate(circuit.preparations):
+            if basis != "Z":
+                preparing = logical_gate(code, _PREPARING_GATES[basis], [qubit]) @ preparing
+    code = square(modes=gates.modes) if code is None else code
+    if require_code(code).modes != gates.modes or code.dimension < 2:
+        raise InputError(
+            f"code must hold a qudit in the {gates.modes} mode(s) of the gates; got {code!r}."
+        )
+    operations = as_operations(noise, code.modes)
+    with jax.enable_x64(True):
+        widths = epsilon_per_mode(start, bounds, code.modes)
+        keys = trajectory_keys(operations, trajectories, seed)
+
+        def failure(epsilon: Array) -> Array:
+            # The envelope is round after the preparing gates, and the tracked frame undoes them.
+            zero = grid_state(code, epsilon=epsilon, envelope=preparing.inverse())
+            state = apply(preparing, zero)
+            run = functools.partial(evolve, state, gates, noise=operations)
+            return jax.vmap(lambda key: _errors(in_tracked_frame(run(key=key))))(keys).mean()
+
+        chance = sum(1 - 1 / d for d in code.qudit_dimensions)
+        return least_failure(failure, widths, optimizer, steps, chance)
+
+
+def _errors(state: GridState) -> Float[Array, ""]:
+    """The mean number of qudits that do not read zero. Each takes a sum over one axis only."""
+    lattice, tolerance = state.code._lattice, jnp.asarray(1e-13)
+    dims = np.array(lattice.logical_dims)
+    phases = (lattice.gauge / lattice.d)[lattice.modes + np.array(lattice.logical_pairs)]
+
+    def error(d: int, vector: Array, phase: Array) -> Array:
+        sums = weighted_sum(state, vector[None], BinWeights((d,), phase[None]), tolerance)
+        return (1 - sums.values[0, 0]) * jnp.where(sums.bound < 1e-9, 1, np.nan)
+
+    zs = state.code.logical_paulis[1]
+    errors = [
+        jax.vmap(functools.partial(error, d))(zs[dims == d], phases[dims == d])
+        for d in sorted(set(lattice.logical_dims))
+    ]
+    return jnp.concatenate(errors).sum()
+
+
+def best_envelope(
+    circuit: Schedule | Gaussian,
+    *,
+    epsilon: ArrayLike | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 200,
+) -> Optimum:
+    """The initial envelope, a `Gaussian`, that the circuit distorts least.
+
+    The loss is `squeezing_metric` plus `displacement_metric`, averaged over the start and the time
+    after each gate. `epsilon` matters only if it differs between modes.
+
+    >>> squeezer = gk.Gaussian([[[4, 0], [0, 1 / 4]]], [[1, 0]])
+    >>> gk.best_envelope(squeezer).parameters.symplectic.diagonal().round(3).tolist()
+    [0.5, 2.0]
+    """
+    gates = _gates(circuit)
+    products = [identity(gates.modes)]
+    for gate in gates:
+        products.append(gate @ products[-1])
+    so_far = jax.tree.map(lambda *parts: np.stack(parts), *products)
+    if not np.abs(so_far.symplectic).max() < 1e3:
+        raise InputError(
+            "The circuit squeezes by more than 60 dB, which no initial envelope can make up for. "
+            "Compile it with lift or gs."
+        )
+    # The centre enters quadratically, so least squares gives its optimum as the starting point.
+    rows = so_far.symplectic.reshape(-1, 2 * gates.modes)
+    centre = np.linalg.lstsq(rows, -so_far.shift.ravel())[0]
+
+    def distortion(parts: tuple[Array, Array]) -> Array:
+        moved = so_far @ trusted(*parts)
+        return jnp.mean(squeezing_metric(moved, epsilon=epsilon) + displacement_metric(moved))
+
+    with jax.enable_x64(True):
+        parts = Symplectic(products[0].symplectic), centre
+        found = minimize(distortion, parts, optimizer=optimizer, steps=steps)
+    return dataclasses.replace(
+        found, parameters=trusted(*found.parameters), path=trusted(*found.path)
+    )

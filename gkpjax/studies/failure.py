@@ -1,0 +1,69 @@
+"""What the studies of a failure probability share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .. import checks
+from ..gaussian.channels import Dephasing, GaussianChannel, PhaseInsensitive
+from ..gaussian.operation import Gaussian
+from ..lrb.settings import MAX_SEED
+from .optimizer import Optimum, minimize, with_notice
+from .parameters import Positive
+
+# Sums are right to 1e-12, so a failure probability keeps three digits down to here.
+_RESOLUTION = 1e-9
+EPSILON_BOUNDS = 0.01, 0.5
+
+
+def epsilon_per_mode(start: ArrayLike, bounds: tuple[float, float], modes: int) -> Positive:
+    widths = checks.concrete("The starting epsilon", checks.positive_epsilon(start))
+    return Positive(checks.per_mode("epsilon", widths.astype(float), modes), bounds=bounds)
+
+
+def least_failure(
+    failure: Callable[[Any], Array], parameters: Any, optimizer: Any, steps: int, chance: float
+) -> Optimum:
+    """Minimise on a logarithmic scale, so that one tolerance suits rare and frequent failures.
+
+    `chance` is the failure of a random guess.
+    """
+    found = minimize(
+        lambda values: jnp.log(failure(values) + _RESOLUTION),
+        parameters,
+        optimizer=optimizer,
+        steps=steps,
+        tolerance=1e-4,
+    )
+    loss, history = (np.maximum(np.exp(x) - _RESOLUTION, 0) for x in (found.loss, found.history))
+    found = dataclasses.replace(found, loss=float(loss), history=history)
+    if loss < _RESOLUTION:
+        return with_notice(
+            found,
+            f"Failures are rarer than {_RESOLUTION:g}, too rare to single out an optimum. "
+            "Use more noise or more steps of it.",
+        )
+    if loss > 0.9 * chance:
+        return with_notice(
+            found,
+            "Even the best result is close to a random guess, so the optimum means little. "
+            "Use less noise or fewer steps of it.",
+        )
+    return found
+
+
+def trajectory_keys(operations: tuple, trajectories: int, seed: int) -> PRNGKeyArray:
+    """The fixed keys that a study averages over: one, if nothing in `operations` is random."""
+    count = checks.integer("trajectories", trajectories, 1, 2**20)
+    fixed = all(
+        isinstance(one, Gaussian | GaussianChannel | PhaseInsensitive)
+        or (isinstance(one, Dephasing) and not np.any(one.variance))
+        for one in operations
+    )
+    key = jax.random.key(checks.integer("seed", seed, 0, MAX_SEED))
+    return jax.random.split(key, 1 if fixed else count)

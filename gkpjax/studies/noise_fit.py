@@ -1,0 +1,250 @@
+"""Epsilon, loss and dephasing, fitted to measured survival."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.stats
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import checks
+from ..compilers.base import Compiler
+from ..decoders.base import Decoder
+from ..errors import InputError, Notice, unknown_name
+from ..gaussian.channels import Dephasing, Loss
+from ..lattice.code import Code
+from ..lrb.batch import sequence_survivals
+from ..lrb.lifetimes import Interval
+from ..lrb.settings import MAX_SEED, checked_lengths, require_size
+from ..states.preparation import grid_state
+from .ensemble import require_full_sum
+from .profile import Problem
+
+_RANGES = {"epsilon": (0.01, 1.0), "transmissivity": (0.5, 1.0), "dephasing": (0.0, 0.1)}
+_CONFOUNDED_ABOVE = 0.9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NoiseFit:
+    """What `fit_noise` returns.
+
+    Attributes:
+        epsilon, transmissivity, dephasing: Estimates with 95% intervals. A value that was given
+            has an interval of no width.
+        fitted: The names of the fitted parameters, in the order of `correlation`.
+        confounded: The pairs of parameters that the data cannot tell apart.
+        survival: The model's survival at each length.
+        chi_square, p_value: How well the model fits. A tiny `p_value` voids the intervals.
+        notices: The reasons, if any, not to trust the result. Each is also given as a warning.
+    """
+
+    epsilon: Interval
+    transmissivity: Interval
+    dephasing: Interval
+    fitted: tuple[str, ...]
+    correlation: Float[np.ndarray, "fitted fitted"]
+    confounded: tuple[tuple[str, str], ...]
+    survival: Float[np.ndarray, " lengths"]
+    chi_square: float
+    p_value: float
+    notices: tuple[str, ...]
+
+
+@eqx.filter_jit
+def _simulate(x: Array, names: tuple, given: dict, code: Code, options: dict) -> tuple:
+    """The Jacobian of the mean survival, and each sequence's survival and error bound."""
+
+    def mean(x: Array) -> tuple[Array, Array]:
+        values = given | dict(zip(names, x, strict=True))
+        noise = [Loss(values["transmissivity"])]
+        noise += [Dephasing(values["dephasing"])] if "dephasing" in values else []
+        each = sequence_survivals(grid_state(code, epsilon=values["epsilon"]), noise, **options)
+        return each[0].mean(1), each
+
+    return jax.jacfwd(mean, has_aux=True)(x)
+
+
+def fit_noise(
+    code: Code,
+    lengths: Sequence[int],
+    survival: Float[ArrayLike, " lengths"],
+    *,
+    stderr: Float[ArrayLike, " lengths"] | None = None,
+    covariance: Float[ArrayLike, "lengths lengths"] | None = None,
+    epsilon: float | None = None,
+    transmissivity: float | None = None,
+    dephasing: float | None = None,
+    start: Mapping[str, float] | None = None,
+    compiler: str | Compiler = "lift",
+    sequences: int = 256,
+    gates: str = "clifford",
+    decoder: str | Decoder = "homodyne",
+    frame: str = "lab",
+    seed: int = 0,
+) -> NoiseFit:
+    """Fit `lrb_survival` to the `survival` measured at the increasing `lengths`.
+
+    Give the data's `stderr` if the lengths were measured independently, or else their `covariance`.
+    Those of `epsilon`, `transmissivity` and `dephasing` that are not given are fitted, each as one
+    number for all modes; `start` maps their names to first guesses. The intervals come from the
+    profile likelihood, and include the sampling error of the model's own `sequences`.
+    """
+    require_size(code)
+    lengths = checked_lengths(lengths, sort=False)
+    data, spread = _checked_data(len(lengths), survival, stderr, covariance)
+    stated = {"epsilon": epsilon, "transmissivity": transmissivity, "dephasing": dephasing}
+    given = {name: _in_range(name, value) for name, value in stated.items() if value is not None}
+    names = tuple(name for name in _RANGES if name not in given)
+    if not 0 < len(names) < len(lengths):
+        raise InputError(
+            "Leave at least one of epsilon, transmissivity and dephasing to fit, and give more "
+            f"lengths than that; got {len(names)} to fit and {len(lengths)} length(s)."
+        )
+    options = {
+        "lengths": lengths, "compiler": compiler, "gates": gates, "decoder": decoder,
+        "frame": frame, "sequences": checks.integer("sequences", sequences, 2, 2**24),
+        "seed": checks.integer("seed", seed, 0, MAX_SEED),
+    }  # fmt: skip
+    held = {name: np.array(value) for name, value in given.items() if value}
+    low, high = np.array([_RANGES[name] for name in names]).T
+
+    def simulate(x: np.ndarray) -> tuple:
+        jacobian, (values, bounds) = jax.device_get(_simulate(x, names, held, code, options))
+        if not np.isfinite(values).all() or not np.isfinite(jacobian).all():
+            raise InputError(f"The model cannot be computed at {names} = {x.tolist()}.")
+        return values, jacobian, bounds.mean(1)
+
+    def weighted_by(variance: np.ndarray) -> Problem:
+        whiten = scipy.linalg.inv(scipy.linalg.cholesky(variance, lower=True))
+
+        def linearised(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, jacobian, _ = simulate(x)
+            return whiten @ (values.mean(1) - data), whiten @ jacobian
+
+        return Problem(linearised, low, high)
+
+    with jax.enable_x64(True):
+        require_full_sum(decoder, grid_state(code))
+        # Equal weights find the right valley; the model's own variance is known only there.
+        best = weighted_by(np.eye(len(data)) * np.diag(spread).max()).solve(
+            _first_guess(start, names, lengths)
+        )[0]
+        for _ in range(2):
+            problem = weighted_by(spread + np.cov(simulate(best)[0]) / sequences)
+            best, chi_square = problem.solve(best)
+        intervals = {name: Interval(value, value, value) for name, value in given.items()}
+        for index, name in enumerate(names):
+            ends = (problem.limit(best, chi_square, index, side) for side in (-1, 1))
+            intervals[name] = _interval(name, float(best[index]), *ends)
+        values, _, bounds = simulate(best)
+        unread = bool(np.any(bounds > np.diag(spread) ** 0.5))
+        fit = _report(intervals, names, problem.covariance(best), values, chi_square, unread)
+    for notice in fit.notices:
+        warnings.warn(notice, Notice, stacklevel=2)
+    return fit
+
+
+def _checked_data(count: int, survival: Any, stderr: Any, covariance: Any) -> tuple:
+    def array(name: str, value: Any, shape: tuple) -> np.ndarray:
+        found = checks.concrete(name, checks.finite_array(name, value)).astype(float)
+        if found.shape != shape:
+            raise InputError(
+                f"With {count} lengths, {name} needs shape {shape}; got {found.shape}."
+            )
+        return found
+
+    data = array("survival", survival, (count,))
+    if data.min() < 0 or data.max() > 1 + 1e-9:
+        raise InputError(f"survival must be from 0 to 1; got {data.tolist()}.")
+    if (stderr is None) == (covariance is None):
+        raise InputError("Give the uncertainty of the data: either stderr or covariance.")
+    if covariance is None:
+        errors = array("stderr", stderr, (count,))
+        if errors.min() <= 0:
+            raise InputError("stderr must be positive. Where no shot failed, use 1 / shots.")
+        return data, np.diag(errors**2)
+    matrix = array("covariance", covariance, (count, count))
+    lopsided = np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max()
+    if lopsided or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise InputError("covariance must be symmetric and positive definite.")
+    return data, matrix
+
+
+def _in_range(name: str, value: Any) -> float:
+    number, (low, high) = checks.concrete(name, checks.finite_array(name, value)), _RANGES[name]
+    if number.ndim or not low <= number <= high:
+        raise InputError(f"In a fit, {name} must be one number from {low} to {high}; got {value}.")
+    return float(number)
+
+
+def _first_guess(start: Mapping | None, names: tuple[str, ...], lengths: tuple) -> np.ndarray:
+    """By default, noise under which the longest sequences have only partly decayed."""
+    rate = 1 / max(lengths[-1], 2)
+    guess = {"epsilon": 0.1, "transmissivity": 1 - 0.5 * rate, "dephasing": 0.002 * rate}
+    checks.instance("start", {} if start is None else start, Mapping, "{'epsilon': 0.1}")
+    for name, value in (start or {}).items():
+        if name not in names:
+            raise unknown_name("fitted parameter", name, names)
+        guess[name] = _in_range(name, value)
+    return np.array([guess[name] for name in names])
+
+
+def _interval(name: str, value: float, low: float | None, high: float | None) -> Interval:
+    """No loss and no dephasing are true limits. The other ends only stop the search."""
+    low = 0.0 if low is None and name == "dephasing" else low
+    high = 1.0 if high is None and name == "transmissivity" else high
+    if low is not None and high is not None:
+        return Interval(value, low, high)
+    side = "below or above" if low is high else "below" if low is None else "above"
+    ends = " to ".join(map(str, _RANGES[name]))
+    return Interval(value, low, high, f"the data do not bound it from {side}, within {ends}")
+
+
+def _is_loose(name: str, interval: Any) -> bool:
+    """Whether the interval is wider than half of the quantity: for transmissivity, the loss."""
+    size = 1 - interval.value if name == "transmissivity" else interval.value
+    return interval.reason is not None or interval.high - interval.low > size / 2
+
+
+def _report(
+    intervals: dict[str, Interval],
+    names: tuple[str, ...],
+    covariance: np.ndarray,
+    values: np.ndarray,
+    chi_square: float,
+    unread: bool,
+) -> NoiseFit:
+    deviations = np.diag(covariance) ** 0.5
+    correlation = covariance / np.outer(deviations, deviations)
+    p_value = float(scipy.stats.chi2.sf(chi_square, len(values) - len(names)))
+    notices = [f"{name}: {intervals[name].reason}." for name in names if intervals[name].reason]
+    confounded = []
+    for (i, a), (j, b) in itertools.combinations(enumerate(names), 2):
+        both_loose = _is_loose(a, intervals[a]) and _is_loose(b, intervals[b])
+        if abs(correlation[i, j]) > _CONFOUNDED_ABOVE and both_loose:
+            confounded.append((a, b))
+            notices.append(
+                f"The data cannot tell {a} from {b} (correlation {correlation[i, j]:+.3f}). "
+                "Give one of them, or add data at other lengths."
+            )
+    if p_value < 1e-3:
+        notices.append(
+            f"The model does not fit the data (chi-square {chi_square:.3g} at {len(values)} "
+            "lengths), so the intervals do not hold. Check the settings and the errors, or give "
+            "another `start`."
+        )
+    if unread:
+        notices.append(
+            "Some of the model's sequences are too distorted to read, which biases the fit. "
+            "Leave out the longest lengths."
+        )
+    return NoiseFit(
+        **intervals, fitted=names, correlation=correlation, confounded=tuple(confounded),
+        survival=values.mean(1), chi_square=chi_square, p_value=p_value, notices=tuple(notices),
+    )  # fmt: skip

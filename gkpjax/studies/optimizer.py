@@ -1,0 +1,161 @@
+"""One optimiser for every study, driven by any optax transformation."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .. import checks
+from ..errors import InputError, Notice
+from .parameters import Parameter, Unconstrained
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Optimum:
+    """What `minimize` and the studies return.
+
+    Attributes:
+        parameters: The best parameters found, as NumPy arrays.
+        loss: The loss there.
+        history: The loss at the start and after each step.
+        path: The parameters at the start and after each step, stacked along a first axis.
+        converged: Whether the gradient at `parameters` is within the tolerance.
+        at_bound: Whether a parameter is at one of its bounds.
+        notices: The reasons, if any, not to trust the result. Each is also given as a warning.
+    """
+
+    parameters: Any
+    loss: float
+    history: Float[np.ndarray, " steps"] = dataclasses.field(repr=False)
+    path: Any = dataclasses.field(repr=False)
+    converged: bool
+    at_bound: bool
+    notices: tuple[str, ...]
+
+
+def minimize(
+    loss: Callable[[Any], Float[Array, ""]],
+    parameters: Any,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+    tolerance: float | None = None,
+) -> Optimum:
+    """A local minimum of `loss`, by at most `steps` steps of `optimizer` (L-BFGS by default).
+
+    `parameters` is a `Positive`, a `Symplectic`, an unconstrained array, or a pytree of them, and
+    `loss` gets their values in the same structure. The search ends when no entry of the gradient
+    in the unconstrained coordinates exceeds `tolerance`: by default 1e-5, or 1e-3 in float32.
+
+    >>> best = gk.minimize(lambda x: x + 4 / x, gk.Positive(1.0))
+    >>> round(float(best.parameters), 2), best.converged
+    (2.0, True)
+    """
+    steps = checks.integer("steps", steps, 0, 10**7)
+    optimizer = optax.lbfgs() if optimizer is None else optimizer
+    checks.instance("optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.05)")
+    given, structure = jax.tree.flatten(parameters)
+    leaves = [one if isinstance(one, Parameter) else Unconstrained(one) for one in given]
+    if not sum(leaf.start.size for leaf in leaves):
+        raise InputError("There is nothing to optimise. Give a parameter, such as Positive(0.1).")
+    flat, unravel = ravel_pytree([jnp.zeros_like(leaf.start) for leaf in leaves])
+    if tolerance is None:
+        tolerance = 1e-5 if flat.dtype == np.float64 else 1e-3
+    tolerance = float(checks.strength("tolerance", tolerance, lambda t: t >= 0, "zero or positive"))
+
+    def with_values(free: Array) -> tuple[Array, list[Array]]:
+        values = [leaf.value(part) for leaf, part in zip(leaves, unravel(free), strict=True)]
+        result = loss(structure.unflatten(values))
+        if jnp.shape(result):
+            raise InputError(f"The loss must be one number; got shape {jnp.shape(result)}.")
+        return result, values
+
+    def nested(free: Array) -> Any:
+        return structure.unflatten(unravel(free))
+
+    points, stop = _descend(_Objective(with_values), nested(flat), optimizer, steps, tolerance)
+    history = np.array([point.loss for point in points])
+    best = points[int(history.argmin()) if stop else -1]
+    at_bound = any(leaf.at_bound(value) for leaf, value in zip(leaves, best.values, strict=True))
+    path = [np.stack(parts) for parts in zip(*(point.values for point in points), strict=True)]
+    found = structure.unflatten(best.values), float(best.loss), history, structure.unflatten(path)
+    optimum = Optimum(*found, converged=not stop, at_bound=at_bound, notices=())
+    if stop:
+        optimum = with_notice(optimum, f"The search has not converged: {stop}.")
+    if at_bound:
+        optimum = with_notice(
+            optimum, "The best value found is at a bound. Widen the bounds to search further."
+        )
+    return optimum
+
+
+def with_notice(optimum: Optimum, notice: str) -> Optimum:
+    warnings.warn(notice, Notice, stacklevel=3)
+    return dataclasses.replace(optimum, notices=(*optimum.notices, notice))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Point:
+    free: np.ndarray
+    loss: np.ndarray
+    gradient: np.ndarray
+    values: list[np.ndarray]
+
+
+class _Objective:
+    """The loss and its gradient, compiled once for the search and its line searches."""
+
+    def __init__(self, with_values: Callable[[Array], tuple[Array, list[Array]]]) -> None:
+        self._compiled = jax.jit(jax.value_and_grad(with_values, has_aux=True))
+        self._last: _Point | None = None
+        self.value = jax.custom_jvp(lambda free: jnp.asarray(self.at(free).loss))
+        self.value.defjvp(self._jvp)
+
+    def at(self, free: Any) -> _Point:
+        flat = np.concatenate([np.ravel(part) for part in jax.tree.leaves(free)])
+        if self._last is None or not np.array_equal(flat, self._last.free):
+            with jax.disable_jit(False):
+                (loss, values), gradient = jax.device_get(self._compiled(flat))
+            self._last = _Point(flat, loss.astype(flat.dtype), gradient, values)
+        return self._last
+
+    def _jvp(self, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        point = self.at(primals[0])
+        return jnp.asarray(point.loss), jnp.sum(point.gradient * ravel_pytree(tangents[0])[0])
+
+
+def _descend(
+    objective: _Objective, free: Any, optimizer: Any, steps: int, tolerance: float
+) -> tuple[list[_Point], str | None]:
+    """The points visited, and why the search stopped if it did not converge."""
+    optimizer, unravel = optax.with_extra_args_support(optimizer), ravel_pytree(free)[1]
+    state, points = optimizer.init(free), list[_Point]()
+    while True:
+        point = objective.at(free)
+        slope = np.abs(point.gradient).max()
+        if not np.isfinite(point.loss + slope):
+            if points:
+                return points, "a step made the loss NaN or infinite; take smaller steps"
+            raise InputError(
+                f"At the start, the loss is {point.loss:g} and its gradient is {slope:g}. NaN "
+                "marks a value that is out of reach: evaluate it outside jit to learn the cause."
+            )
+        points.append(point)
+        if slope <= tolerance:
+            return points, None
+        if len(points) > steps:
+            return points, f"the gradient is still {slope:.2g} after {steps} steps; allow more"
+        # Run from the host, a line search calls the compiled loss instead of compiling a copy.
+        with jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
+            gradient = unravel(point.gradient)
+            updates, state = optimizer.update(
+                gradient, state, free, value=point.loss, grad=gradient, value_fn=objective.value
+            )
+        free = optax.apply_updates(free, updates)
