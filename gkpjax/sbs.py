@@ -113,7 +113,7 @@ def _rounds(
         small,
         s + stretch,
         -2 * np.pi * matvec(times_omega(small), envelope.shift),
-        2 * np.pi * (phase - matvec(times_omega(stretch), envelope.shift)),
+        -2 * np.pi * (phase + matvec(times_omega(stretch), envelope.shift)),
         matmul(halves, generators),
         gauge,
         paulis,

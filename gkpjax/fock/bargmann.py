@@ -20,10 +20,9 @@ from ..states.blocks import weyl_structure
 from ..states.state import GridState
 
 _MAX_KETS = 5000
-# Amplitudes times kets: about a minute of work.
+# Amplitudes times kets. Past this, the environment is cut short and the error says so.
 _MAX_WORK = 6e8
 _MAX_AMPLITUDES = 1e7
-_NEGLIGIBLE = 1e-13
 
 
 class Kets(NamedTuple):
@@ -47,16 +46,17 @@ class _Prepared(NamedTuple):
 
 
 def square_root(
-    state: GridState, cutoffs: tuple[int, ...], tolerance: float
+    state: GridState, cutoffs: tuple[int, ...], tolerance: float, rounding: float
 ) -> Complex[np.ndarray, "levels rank"]:
     """V such that V V^dag is the state below the cutoffs, less about `tolerance` of its weight.
 
-    `state` is a single state with float64 NumPy leaves.
+    `state` is a single state with float64 NumPy leaves. Noise below `rounding` is left out, so
+    that a pure state has one column.
     """
     prepared, channel = _prepared(state), state.channel
-    kets, weights = _enveloped(prepared, tolerance)
+    kets, weights = _enveloped(prepared, tolerance, rounding)
     kernel = _kraus_kernel(
-        channel.X @ prepared.shape, channel.Y, channel.d + channel.X @ prepared.centre
+        channel.X @ prepared.shape, channel.Y, channel.d + channel.X @ prepared.centre, rounding
     )
     kernel, rates = _with_normal_environment(kernel, prepared.epsilon)
     levels = math.prod(cutoffs)
@@ -97,7 +97,7 @@ def _prepared(state: GridState) -> _Prepared:
     )
 
 
-def _enveloped(prepared: _Prepared, tolerance: float) -> tuple[Kets, np.ndarray]:
+def _enveloped(prepared: _Prepared, tolerance: float, rounding: float) -> tuple[Kets, np.ndarray]:
     """Kets, and rows of weights that sum them into the vectors that the state is a mixture of.
 
     They are in the envelope's own frame, where it is exp(-epsilon n).
@@ -113,9 +113,10 @@ def _enveloped(prepared: _Prepared, tolerance: float) -> tuple[Kets, np.ndarray]
     reach = np.sqrt(math.log(10 / tolerance)) + np.linalg.norm(dims[:, None] * x @ across) / 2
     steps = np.rint(middle).astype(int) + short_vectors(x @ across, 2 * reach)
     values, vectors = np.linalg.eigh(prepared.density)
-    kept = values > max(_NEGLIGIBLE, tolerance / 100)
+    kept = values > max(rounding, tolerance / 100)
     labels = np.ravel_multi_index(tuple((steps % dims).T), tuple(dims))
     distance = (((steps - middle) @ x @ across) ** 2).sum(1)
+    distance -= np.log(np.maximum(prepared.density.diagonal().real, 1e-300))[labels] / 2
     near = distance <= distance.min() + math.log(10 / tolerance)
     steps, weights = steps[near], (vectors[:, kept] * np.sqrt(values[kept]))[labels[near]].T
     if len(steps) > _MAX_KETS:
@@ -147,7 +148,7 @@ def _normalised(kets: Kets, weights: np.ndarray) -> Kets:
     )
 
 
-def _kraus_kernel(X: np.ndarray, Y: np.ndarray, d: np.ndarray) -> Kets:
+def _kraus_kernel(X: np.ndarray, Y: np.ndarray, d: np.ndarray, rounding: float) -> Kets:
     """The channel's isometry, as one ket on (output, environment, input)."""
     n = len(X) // 2
     # A coherent state goes in, and the Husimi function of what comes out is a Gaussian.
@@ -156,7 +157,7 @@ def _kraus_kernel(X: np.ndarray, Y: np.ndarray, d: np.ndarray) -> Kets:
     residual = np.hstack([to_plane.conj(), -X @ to_plane])
     pulled = np.linalg.solve(covariance, residual)
     values, vectors = np.linalg.eigh(np.eye(2 * n) - residual.T @ pulled.conj())
-    leak = vectors[:, values > _NEGLIGIBLE] * np.sqrt(values[values > _NEGLIGIBLE])
+    leak = vectors[:, values > rounding] * np.sqrt(values[values > rounding])
     extra = leak.shape[1]
     A = np.block([[-residual.T @ pulled, leak], [leak.T, np.zeros((extra, extra))]])
     c = -(d @ np.linalg.solve(covariance, d) + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 4

@@ -16,7 +16,7 @@ from ..states.estimate import resolve_tolerance
 from ..states.state import GridState, require_state
 from .bargmann import square_root
 
-_MAX_CUTOFF, _MAX_LEVELS = 600, 10_000
+_MAX_CUTOFF, _MAX_LEVELS = 800, 10_000
 _NOTABLE_ERROR = 1e-2
 
 
@@ -55,7 +55,9 @@ def checked_cutoffs(cutoff: int | Sequence[int], modes: int) -> tuple[int, ...]:
 
 def report_truncation(error: float, what: str) -> None:
     if error > _NOTABLE_ERROR:
-        message = f"{what} leaves out a probability of {error:.2g}. Raise `cutoff`."
+        message = (
+            f"{what} leaves out a probability of {error:.2g}. Raise `cutoff`, or lower the noise."
+        )
         warnings.warn(message, Notice, stacklevel=3)
 
 
@@ -66,10 +68,10 @@ def square_roots(
     if tolerance is None:
         tolerance = 1e-13 if state.modes == 1 else 1e-6
     host = jax.tree.map(lambda leaf: checks.concrete("The state", leaf).astype(float), state)
-    batch = state._cancelled.shape
+    batch, rounding = state._cancelled.shape, max(20 * np.finfo(require_state(state)).eps, 1e-13)
     for index in np.ndindex(batch):
         one = jax.tree.map(lambda leaf, index=index: leaf[index], host)
-        yield square_root(one, cutoffs, tolerance) / math.sqrt(math.prod(batch))
+        yield square_root(one, cutoffs, tolerance, rounding) / math.sqrt(math.prod(batch))
 
 
 def from_grid_state(

@@ -146,7 +146,7 @@ def _code_spaces(rounds: SBsRounds, cutoffs: tuple[int, ...]) -> tuple[np.ndarra
 
 
 def _working_size(cutoff: int, *shifts: Array) -> int:
-    """A dimension in which translations of the lowest `cutoff` levels are exact."""
+    """Enough Gauss-Hermite nodes for translations of the lowest `cutoff` levels to be exact."""
     known = [
         np.abs(np.asarray(part)).max(initial=0) for part in shifts if not checks.is_traced(part)
     ]
@@ -156,22 +156,28 @@ def _working_size(cutoff: int, *shifts: Array) -> int:
             f"A translation of length {longest:.3g} is too long for Fock space; the limit is "
             f"{_LONGEST_SHIFT:g}. Use shorter generators or points."
         )
-    return math.ceil((math.sqrt(cutoff) + math.sqrt(math.pi) * math.ceil(longest) + 3) ** 2)
+    reach = math.sqrt(cutoff) + math.sqrt(math.pi) * math.ceil(longest) + 3
+    return math.ceil((cutoff + reach**2) / 2)
 
 
 def _translations(shifts: Array, cutoffs: tuple[int, ...], sizes: tuple[int, ...]) -> list[Array]:
-    """For each mode, the exact matrix elements of T(shift) between the levels that are kept."""
+    """For each mode, the matrix elements of T(shift) between the levels that are kept."""
     factors = []
     for mode, (cutoff, size) in enumerate(zip(cutoffs, sizes, strict=True)):
         nodes, vectors = scipy.linalg.eigh_tridiagonal(
             np.zeros(size), np.sqrt(np.arange(1, size) / (4 * np.pi))
         )
-        turned = np.array([1, 1j, -1, -1j])[np.arange(size) % 4, None] * vectors
-        nodes, in_q, in_p = cast((nodes[None], vectors + 0j, turned), shifts.dtype)
+        levels = np.arange(cutoff)
+        nodes, vectors, parity = cast(
+            (nodes[None], vectors[:cutoff], 1j ** ((levels[:, None] - levels) % 2)), shifts.dtype
+        )
         q, p = shifts[:, mode, None], shifts[:, len(cutoffs) + mode, None]
-        kick = _einsum("mx,sx,kx->smk", in_q[:cutoff], turns(p * (nodes - q / 2)), in_q)
-        move = _einsum("kx,sx,nx->skn", in_p, turns(-q * nodes), in_p[:cutoff].conj())
-        factors.append(_einsum("smk,skn->smn", kick, move))
+        length = jnp.hypot(q, p)
+        # A kick along p is diagonal in q. Its cosine and sine fill alternate diagonals.
+        kick = turns(length * nodes)
+        along_p = _einsum("smx,nx->smn", vectors[None] * (kick.real + kick.imag)[:, None], vectors)
+        turn = turns(jnp.arctan2(-q, p) / (2 * np.pi) * levels[None].astype(q.dtype))
+        factors.append(turn[:, :, None] * parity[None] * along_p * turn[:, None].conj())
     return factors
 
 
@@ -239,7 +245,11 @@ def _run(
 
     def one_round(now: Array, inputs: tuple) -> tuple[Array, tuple]:
         amplitudes, shifts = _paths(*inputs[0])
-        factors = _translations(shifts, cutoffs, sizes)
+        # The last four paths mirror the first four, and T(-v) is the adjoint of T(v).
+        factors = [
+            jnp.concatenate([half, half[::-1].conj().swapaxes(1, 2)])
+            for half in _translations(shifts[:4], cutoffs, sizes)
+        ]
         factors[0] *= amplitudes[:, None, None]
         # One Kraus operator for each value of sigma_z at the reset.
         kraus = [[factor[paths] for factor in factors] for paths in (slice(4), slice(4, 8))]

@@ -102,7 +102,7 @@ def wigner(
         norm=CenteredNorm(),
     )
     if colorbar:
-        ax.figure.colorbar(image, ax=ax, label="Wigner function")
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label="Wigner function")
     return ax
 
 
@@ -222,7 +222,7 @@ def lattice(
     spacing = abs(np.linalg.det(dual)) ** (1 / len(dual))
     longest = np.linalg.norm(reduced, axis=1).max()
     # The second default keeps a large qudit to a few thousand points.
-    default = min((1.05 if coupled else 1.3) * longest, spacing * max(2.6, 40 / len(dual) ** 1.4))
+    default = min((1.05 if coupled else 1.3) * longest, spacing * max(3, 40 / len(dual) ** 1.4))
     extent = _extent(extent, default)
     ax = _plane_axes(ax, mode, code.modes)
     if len(modes) <= _MAX_DRAWN_MODES:

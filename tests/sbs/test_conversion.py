@@ -1,5 +1,6 @@
 """Grid states in Fock space."""
 
+import functools
 import subprocess
 import sys
 
@@ -20,12 +21,16 @@ def density(converted):
     return array.reshape(converted.array.dims * 2)
 
 
+@functools.cache
+def position_basis(size):
+    return scipy.linalg.eigh_tridiagonal(np.zeros(size), np.sqrt(np.arange(1, size) * np.pi))
+
+
 def translation(q, p, cutoff):
-    lower = np.diag(np.sqrt(np.arange(1.0, cutoff + 120)), 1)
-    values, vectors = scipy.linalg.eigh(
-        1j * np.sqrt(np.pi) * ((q + 1j * p) * lower.T - (q - 1j * p) * lower)
-    )
-    return vectors[:cutoff] * np.exp(-1j * values) @ vectors[:cutoff].conj().T
+    values, vectors = position_basis(cutoff + 200)
+    rotated = np.exp(1j * np.arctan2(p, q) * np.arange(cutoff))[:, None] * vectors[:cutoff]
+    rotated *= 1j ** (np.arange(cutoff)[:, None] % 4)
+    return rotated * np.exp(-1j * np.hypot(q, p) * values) @ rotated.conj().T
 
 
 def characteristic(rho, points):
@@ -35,14 +40,13 @@ def characteristic(rho, points):
     return np.array([np.einsum(formula, *each, rho, optimize=True) for each in factors])
 
 
-def check(rho, case, tolerance):
-    found = characteristic(rho, case["inputs"]["chi_points"][:6])
-    np.testing.assert_allclose(
-        found, as_complex(case["outputs"]["chi"][:6]), rtol=0, atol=tolerance
-    )
+def check(rho, case):
+    tolerance = case["tolerance"]
+    found = characteristic(rho, case["inputs"]["chi_points"])
+    np.testing.assert_allclose(found, as_complex(case["outputs"]["chi"]), rtol=0, atol=tolerance)
     populations = np.einsum("mm->m" if rho.ndim == 2 else "mnmn->mn", rho).real
     photons = [(populations * levels).sum() for levels in np.indices(populations.shape)]
-    return np.abs(photons - np.array(case["outputs"]["mean_photons"])).max()
+    np.testing.assert_allclose(photons, case["outputs"]["mean_photons"], rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("name", STATES)
@@ -51,7 +55,7 @@ def test_reference_state(name):
     converted = gk.fock.from_grid_state(mode_state(case["inputs"]["mode"]), 400)
     assert converted.array.isket()
     assert converted.truncation_error < 1e-10
-    assert check(density(converted), case, case["tolerance"]) < case["tolerance"]
+    check(density(converted), case)
 
 
 @pytest.mark.parametrize(
@@ -65,11 +69,10 @@ def test_reference_circuit(name):
         state = gk.apply(
             [gk.Gaussian(step["M"], step["shift"]), gk.Loss(step["transmissivity"])], state
         )
-    converted = gk.fock.from_grid_state(state, 500 if state.modes == 1 else 40)
-    error = converted.truncation_error
-    assert error < (1e-8 if state.modes == 1 else 1e-2)
-    photon_error = check(density(converted), case, case["tolerance"] + 3 * error)
-    assert photon_error < case["tolerance"] + 2 * converted.array.dims[0] * error
+    options = {"cutoff": max(case["cutoffs"]), "tolerance": case["tolerance"] / 1000}
+    converted = gk.fock.from_grid_state(state, **options)
+    assert converted.truncation_error < case["tolerance"]
+    check(density(converted), case)
 
 
 def test_mixed_state_of_a_gauged_two_mode_code_after_thermal_noise():

@@ -23,7 +23,7 @@ def test_reference(name):
     run = gk.fock.simulate_sbs(
         rounds,
         codeword if inputs["initial"] == "codeword" else None,
-        cutoff=200,
+        cutoff=480 if inputs["rounds"] == 16 else 360,
         transmissivity=inputs["transmissivity"],
         points=inputs["chi_points"],
     )
@@ -39,8 +39,8 @@ def test_a_two_mode_code_with_odd_products_is_stabilised():
     rng = np.random.default_rng(0)
     code = gk.Code.from_generators(gk.tesseract().generators, [0.2, 0, 0.5, 0.9])
     envelope = gk.Gaussian(random_symplectic(rng, 2, 0.05), [0.1, 0, -0.1, 0.05])
-    rounds = gk.sbs_rounds(code, [0.22, 0.25], envelope=envelope, rounds=28)
-    run = gk.fock.simulate_sbs(rounds, cutoff=18, transmissivity=[0.999, 1], points=code.generators)
+    rounds = gk.sbs_rounds(code, [0.22, 0.25], envelope=envelope, rounds=40)
+    run = gk.fock.simulate_sbs(rounds, cutoff=21, transmissivity=[0.999, 1], points=code.generators)
     assert run.code_fidelity[0] < 0.5
     assert run.code_fidelity[-4:].min() > 0.9
     # Each stabilizer has the tracked phase, which is not the first one.
