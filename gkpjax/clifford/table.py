@@ -121,7 +121,7 @@ def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bo
     rows[x_keys[::width]] = np.arange(len(x_keys) // width)
     return LiftTable(
         rotations.astype(float),
-        cosets.astype(np.int16),
+        cosets.astype(np.int32),
         rows,
         z_keys.reshape(-1, width).astype(np.int32),
         numbers.reshape(-1, width).astype(np.int32),
