@@ -89,7 +89,7 @@ class Engine:
         }
 
     def reader_for(self, point: Settings) -> Reader:
-        tracked, tolerance = point.frame == "tracked", np.array(point.tolerance)
+        tracked, tolerance = point.frame == "tracked", cast(point.tolerance, self.dtype)
         return self._placed(Reader(point.state, point.chosen_decoder, tracked, tolerance))
 
     def noise_for(self, point: Settings) -> StepNoise:

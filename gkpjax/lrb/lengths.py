@@ -7,7 +7,7 @@ import numpy as np
 
 from .engine import Chunk, Engine
 from .fit import ONE_OVER_E
-from .settings import NOISELESS, Settings
+from .settings import NOISELESS, Settings, draining_length
 
 PILOT_SEQUENCES = 32
 _PILOT_SEED = 0
@@ -34,6 +34,8 @@ def automatic_lengths(
     readers = dict(enumerate(map(engine.reader_for, points)))
     first: dict[int, float] = {}
     longest = [float(_PROBES[-1])] * len(points)
+    # Vacuum mostly reads zero, so a curve may level off above its 1/e point.
+    drained = draining_length(points[0].transmissivity, points[0].gain)
     for length in _PROBES:
         for chunk in chunks:
             chunk.advance_to(length, report)
@@ -41,10 +43,15 @@ def automatic_lengths(
             survival = np.concatenate([chunk.read(reader).survival for chunk in chunks])
             signal = (survival[:PILOT_SEQUENCES].mean(dtype=float) - floor) / (1 - floor)
             fall = first.setdefault(index, signal) - signal
-            decayed = signal < max(ONE_OVER_E * first[index], 1e-3)
-            if decayed or (length >= _FLAT_AT and fall < 1e-6 and _is_quiet(points[index])):
-                longest[index] = _SPAN * length if decayed else length
-                del readers[index]
+            if signal < max(ONE_OVER_E * first[index], 1e-3):
+                longest[index] = _SPAN * length
+            elif length >= _SPAN * drained:
+                longest[index] = _SPAN * drained
+            elif length >= _FLAT_AT and fall < 1e-6 and _is_quiet(points[index]):
+                longest[index] = length
+            else:
+                continue
+            del readers[index]
         if not readers:
             break
     return [_grid(length) for length in longest]

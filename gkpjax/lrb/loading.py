@@ -45,8 +45,13 @@ def _gather(path: Path, curves: dict[tuple, _Seeds]) -> None:
     try:
         with path.open("rb") as file:
             contents = read_contents(file, path)
+            torn = file.seekable() and contents.end < file.tell()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if torn:
+        warnings.warn(
+            f"{path} ends in an unfinished line, which is left out.", Notice, stacklevel=3
+        )
     missing = 0
     for key, description in contents.points.items():
         point, seed = identifier(description, "seed", "compilers"), description["seed"]

@@ -69,7 +69,7 @@ def _parsed(line: bytes) -> dict[str, Any]:
 
 def read_contents(file: BinaryIO, path: Path) -> Contents:
     """Each curve gets its sequences from 0 up to the first gap, and none of them twice."""
-    contents, damaged = Contents(), []
+    contents, damaged, copies = Contents(), [], dict[CurveKey, Tally]()
     for number, line in enumerate(file, 1):
         record = _parsed(line)
         if record.get("format") == FORMAT and record.get("version") != VERSION:
@@ -77,7 +77,7 @@ def read_contents(file: BinaryIO, path: Path) -> Contents:
                 f"{path} has format version {record.get('version')!r:.20}, and this gkpjax reads "
                 f"version {VERSION}. Upgrade gkpjax."
             )
-        intact = record.pop("crc", None) == _checksum(record) and _take(record, contents)
+        intact = record.pop("crc", None) == _checksum(record) and _take(record, contents, copies)
         if not intact and line.removeprefix(codecs.BOM_UTF8).strip():
             torn = not record and not line.endswith(b"\n")
             if torn and (contents.points or MAGIC.startswith(line[: len(MAGIC)])):
@@ -106,8 +106,12 @@ def _no_header(path: Path, line: bytes, record: dict[str, Any]) -> InputError:
     return InputError(f"{path} {problem}. It was left as it is; name another file.")
 
 
-def _take(record: dict[str, Any], contents: Contents) -> bool:
-    """Whether the record makes sense. Concatenated files have a header in the middle."""
+def _take(record: dict[str, Any], contents: Contents, copies: dict[CurveKey, Tally]) -> bool:
+    """Whether the record makes sense.
+
+    Concatenated files may hold several copies of a curve. `copies` has the latest of each, and
+    `contents` the longest.
+    """
     try:
         if record.get("format") == FORMAT:
             contents.release = record["gkpjax"]
@@ -119,12 +123,14 @@ def _take(record: dict[str, Any], contents: Contents) -> bool:
         values = np.frombuffer(base64.b64decode(record["survival"]), "<f8")
         diagnostics = (np.array(record[name]) for name in Block._fields[2:])
         block = Block(record["start"], values.reshape(record["count"], len(lengths)), *diagnostics)
-        tally = contents.tallies.get(key) or Tally(lengths)
-        if lengths != tally.lengths:
-            return False
-        if block.start == tally.count:
-            tally.add(block)
-            contents.tallies[key] = tally
+        if block.start == 0:
+            copies[key] = Tally(lengths)
+        for tally in (copies.get(key), contents.tallies.get(key)):
+            if tally and (block.start, lengths) == (tally.count, tally.lengths):
+                tally.add(block)
+                if tally.count > contents.tallies.setdefault(key, tally).count:
+                    contents.tallies[key] = tally
+                break
     except (KeyError, TypeError, ValueError, IndexError):
         return False
     return True

@@ -50,6 +50,12 @@ NOISELESS = {
 STRENGTHS = ("epsilon", *NOISELESS)
 
 
+def draining_length(transmissivity: Any, gain: Any) -> float:
+    """The steps in which every mode that loses energy is down to 1/e^2 of it."""
+    rates = np.atleast_1d(-np.log(np.multiply(transmissivity, gain)))
+    return float(2 / rates[rates > 0].min()) if (rates > 0).any() else np.inf
+
+
 def require_size(code: Code) -> None:
     if require_code(code).modes > MAX_MODES:
         raise InputError(f"Benchmarking is limited to {MAX_MODES} modes; got {code.modes}.")

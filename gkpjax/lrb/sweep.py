@@ -25,10 +25,9 @@ _CODE_AXES = "code", "modes", "dimension"
 _AXES = (*_CODE_AXES, "gates", "decoder", "frame", "walk_length", *STRENGTHS)
 _SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise"
 _KEYS = (*_AXES, *_SHARED, "sequences", "target_stderr")
-_DEFAULTS = {key: one.default for key, one in inspect.signature(run_lrb).parameters.items()} | {
-    "code": "square",
-    "modes": None,
-    "dimension": None,
+_DEFAULTS: dict[str, Any] = {
+    **{key: option.default for key, option in inspect.signature(run_lrb).parameters.items()},
+    **{"code": "square", "modes": None, "dimension": None},
 }
 
 
@@ -83,7 +82,7 @@ def _checked_keys(study: Mapping[str, Any]) -> dict[str, Any]:
     values = {}
     for given, value in study.items():
         key = str(given).lower().replace("-", "_")
-        if key not in _KEYS and isinstance(value, Mapping):
+        if isinstance(value, Mapping) and key not in ("lengths", "compilers"):
             raise InputError(f"A study has no table [{given}]. Put its keys at the top level.")
         if key not in _KEYS:
             raise unknown_name("study key", given, _KEYS)
@@ -127,7 +126,7 @@ def _points(values: dict[str, Any], folder: Path) -> list[Settings]:
 
     points, shared = [], {key: values[key] for key in _SHARED}
     for entries in itertools.product(*(axes | {"code": range(len(axes["code"]))}).values()):
-        point = dict(zip(axes, entries, strict=True))
+        point: dict[str, Any] = dict(zip(axes, entries, strict=True))
         code, label = code_of(*(point.pop(key) for key in _CODE_AXES))
         points.append(checked_settings(code, label=label, **point, **shared))
     return points

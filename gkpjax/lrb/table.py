@@ -6,12 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 from ..text import aligned
 from .lifetimes import Interval
-from .settings import NOISELESS
+from .settings import NOISELESS, draining_length
 
 if TYPE_CHECKING:
     from .results import Curve, LRBResult
 
 _USUAL_RATIOS = ("gs", "random-walk"), ("lift", "random-walk"), ("lift", "gs")
+_LEVELS_OFF = (
+    "the curve levels off above its 1/e point, because loss leaves vacuum, which mostly reads "
+    "zero; use a smaller epsilon"
+)
 _LIFETIME_COLUMNS = "lifetime [95%]", "1/e crossing [95%]"
 
 
@@ -71,9 +75,12 @@ def heading(results: Sequence["LRBResult"], width: int = 100) -> str:
 
 def _notes(result: "LRBResult") -> list[str]:
     notes, settings = [], result.settings
+    drained = draining_length(settings["transmissivity"], settings["gain"])
     for curve in result:
         for kind in ("lifetime", "crossing"):
             if reason := getattr(curve, kind).reason:
+                if reason.startswith("too short") and curve.lengths[-1] > 1.5 * drained:
+                    reason = _LEVELS_OFF
                 notes.append(f"{curve.compiler} {kind}: {reason}.")
     if terms := settings["decoder_samples"]:
         notes.append(f"Survivals are estimated from {terms} sampled terms; stderr includes this.")

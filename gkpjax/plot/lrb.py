@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter
 
 from .. import checks
 from ..errors import InputError, unknown_name
@@ -19,7 +18,7 @@ _METRICS = {
     "displacement": r"displacement, $|\mu|^2$",
 }
 _LINES = "-", "--", ":", "-."
-# Lengths that span more than this factor between compilers go on a logarithmic axis.
+# Lifetimes that span more than this factor go on a logarithmic axis.
 _LINEAR_SPAN = 5
 
 
@@ -98,11 +97,10 @@ def lifetimes(
             if len(series) > 1:
                 style["marker"] = MARKERS[(row + 1) % len(MARKERS)]
             _draw_lifetimes(ax, found, numeric, label=literal(name + rest), **style)
-    missing = sum(curve.lifetime.value is None for result in results for curve in result)
-    if missing < sum(len(result.curves) for result in results):
+    known = [value for result in results for c in result if (value := c.lifetime.value)]
+    missing = sum(len(result.curves) for result in results) - len(known)
+    if known and max(known) > _LINEAR_SPAN * min(known):
         ax.set_yscale("log")
-        ax.yaxis.set_major_formatter(LogFormatter())
-        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     ax.set_xlabel(against.replace("_", " "))
     ax.set_ylabel("lifetime (steps)")
     ax.set_title(literal(heading(results, width=70)), fontsize="small")

@@ -1,0 +1,106 @@
+"""How benchmarking scales, how quickly the command starts, and how good its intervals are."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+from timing import best_seconds
+
+import gkpjax as gk
+
+SEEDS = 200
+# A child's peak memory starts from its parent's, so a small process in between measures it.
+PEAK = (
+    "import resource, subprocess, sys; "
+    "subprocess.run(sys.argv[1:], check=True, capture_output=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def seconds(work, repeats=3):
+    """The best of several runs, after one that fills the caches."""
+    work()
+    return best_seconds(work, repeats)
+
+
+def command(arguments, *wrapper):
+    # An installed package has its bytecode cached.
+    env = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+    line = [*wrapper, sys.executable, "-m", "gkpjax", *arguments.split()]
+    return subprocess.run(line, check=True, capture_output=True, text=True, env=env).stdout
+
+
+def megabytes(arguments):
+    peak = int(command(f"lrb {arguments}", sys.executable, "-c", PEAK))
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def start_up():
+    help_time, default = seconds(lambda: command("--help")), seconds(lambda: command("lrb"), 1)
+    return [
+        ("gkpjax --help", f"{help_time:.2f} s", "< 0.5 s"),
+        ("gkpjax lrb, repeated", f"{default:.1f} s", "< 10 s"),
+    ]
+
+
+def time_scaling():
+    def timed(sequences, length):
+        options = {"compilers": ["lift"], "sequences": sequences, "lengths": [length]}
+        return seconds(lambda: gk.run_lrb(gk.square(), **options), 2)
+
+    base = timed(512, 1000)
+    return [
+        ("time for 10x the sequences", f"{timed(5120, 1000) / base:.1f}x", "<= about 10x"),
+        ("time for 10x the length", f"{timed(512, 10_000) / base:.1f}x", "<= about 10x"),
+    ]
+
+
+def memory_scaling():
+    base, wide, long = (
+        megabytes(f"--compilers lift --sequences {sequences} --lengths {length}")
+        for sequences, length in ((5120, 100), (51_200, 100), (5120, 1000))
+    )
+    largest = megabytes("--modes 3 --compilers gs,lift --sequences 1000 --lengths 1000")
+    return [
+        ("peak memory for 10x the sequences", f"{wide / base:.2f}x of {base:.0f} MB", "flat"),
+        ("peak memory for 10x the length", f"{long / base:.2f}x of {base:.0f} MB", "flat"),
+        ("peak memory, 3 modes, 1,000 x 1,000 steps", f"{largest:.0f} MB", "< 2000 MB"),
+    ]
+
+
+def intervals():
+    """One mode at transmissivity 0.99, against 102,400 sequences of another seed."""
+    options = {"compilers": ["random-walk", "lift"], "transmissivity": 0.99}
+    truth = gk.run_lrb(gk.square(), sequences=102_400, seed=SEEDS, **options)
+    options["lengths"] = {curve.compiler: curve.lengths for curve in truth}
+    small, large = (
+        [gk.run_lrb(gk.square(), sequences=count, seed=seed, **options) for seed in range(seeds)]
+        for count, seeds in ((256, SEEDS), (1024, SEEDS // 8))
+    )
+    quantities = {
+        "random-walk lifetime": lambda result: result["random-walk"].lifetime,
+        "lift lifetime": lambda result: result["lift"].lifetime,
+        "lift crossing": lambda result: result["lift"].crossing,
+        "lifetime ratio": lambda result: result.ratio("lift", "random-walk").lifetime,
+    }
+    rows = []
+    for name, pick in quantities.items():
+        (low, high), (narrow_low, narrow_high) = (
+            np.array([(pick(result).low, pick(result).high) for result in results], float).T
+            for results in (small, large)
+        )
+        covered = np.mean((low <= pick(truth).value) & (pick(truth).value <= high))
+        shrunk = np.mean(narrow_high - narrow_low) / np.mean(high - low)
+        rows.append((f"{name}: coverage over {SEEDS} seeds", f"{covered:.1%}", "90% to 99%"))
+        rows.append((f"{name}: width at 4x the sequences", f"{shrunk:.2f}x", "about 0.5x"))
+    return rows
+
+
+def measure() -> list[tuple[str, str, str]]:
+    return [*start_up(), *time_scaling(), *memory_scaling(), *intervals()]
+
+
+if __name__ == "__main__":
+    for row in measure():
+        print("{:55}{:22}{}".format(*row))
