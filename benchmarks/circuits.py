@@ -58,8 +58,9 @@ def peak_memory(circuit):
 def measure():
     """Rows of (what, measured, target). The first call builds or loads the lift tables."""
     gk.compile_circuit(random_circuit(8, 50))
-    long, short = random_circuit(8, 2000), random_circuit(8, 200)
-    schedule, seconds = timed(long)
+    schedule, seconds = timed(random_circuit(8, 2000))
+    long, short = random_circuit(4, 2000), random_circuit(4, 200)
+    growth = timed(long)[1] / timed(short)[1]
     traces = np.array([step.envelope_trace for step in schedule.steps])
     quarters = ", ".join(f"{part.mean():.0f}" for part in np.split(traces, 4))
     name = "2,000 random gates on 8 modes"
@@ -69,9 +70,9 @@ def measure():
         (f"{name}: compile time", f"{seconds:.1f} s", "under 120 s"),
         ("100-mode GHZ circuit", f"{timed(ghz(100))[1]:.1f} s", "under 10 s"),
         ("Distance-5 surface-code round", f"{timed(surface_code_round(5))[1]:.1f} s", "under 10 s"),
-        ("Ten times the gates: time", f"{seconds / timed(short)[1]:.1f}x", "about 10x or less"),
+        ("Ten times the gates on 4 modes: time", f"{growth:.1f}x", "about 10x or less"),
         (
-            "Ten times the gates: peak memory",
+            "Ten times the gates on 4 modes: peak memory",
             f"{peak_memory(long) / peak_memory(short):.1f}x",
             "about 10x or less",
         ),

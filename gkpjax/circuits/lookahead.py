@@ -27,6 +27,8 @@ _BEAM_ENTRIES = 2**22
 _NEIGHBOURS = 2
 # Many candidates give the same envelope up to rotations, so more are examined than kept.
 _EXAMINED = 8
+# Beyond this many modes, envelopes are compared in full only where the step acts.
+_COMPARED_MODES = 32
 
 Choice = tuple[Patch, np.ndarray]
 
@@ -87,7 +89,6 @@ class _Beam:
         self.paths: list[_Path | None] = [None]
         self._menus: dict[tuple, _Menu] = {}
         self._from_phase_space = np.linalg.inv(layout.lattice.basis.T)
-        self._probe = np.random.default_rng(0).random(len(layout.whole.rows))
 
     def _rows(self, matrices: np.ndarray, patch: Patch) -> np.ndarray:
         """The rows of each M that belong to the patch."""
@@ -162,6 +163,12 @@ class _Beam:
         totals = self.totals.tolist()
         return sorted(found, key=lambda one: round(float(one[0]) + totals[one[1]], 7))
 
+    def _signature(self, matrix: np.ndarray, patch: Patch) -> bytes:
+        """Equal for envelopes that differ by the signs of modes, which have the same future."""
+        if len(matrix) <= 2 * _COMPARED_MODES:
+            return np.abs(matrix @ matrix.T).tobytes()
+        return np.abs(matrix[patch.rows] @ matrix.T).tobytes() + np.abs(matrix).sum(1).tobytes()
+
     def advance(self, gate: Gate) -> None:
         base = self.layout.base(gate)
         candidates = self._candidates(base)
@@ -171,8 +178,7 @@ class _Beam:
         for trace, parent, (patch, step) in candidates:
             matrix = self.matrices[parent].copy()
             matrix[patch.rows] = step @ matrix[patch.rows]
-            # Envelopes that differ only in the signs of their modes have the same future.
-            signature = (np.abs(matrix) @ self._probe).tobytes(), round(float(trace), 6)
+            signature = self._signature(matrix, patch)
             if signature not in seen:
                 seen.add(signature)
                 path = _Path((patch, step), self.paths[parent])

@@ -110,7 +110,7 @@ class _Walker(Strategy):
         return [layout.patch(pair) for pair in itertools.pairwise(sites)]
 
     def allowed(self, step: Move, window: Patch, matrices: np.ndarray) -> np.ndarray:
-        """The indices of the walks that keep the step within the limits; all, if none does."""
+        """Indices of the walks that keep the step within the limits; failing that, the identity."""
         if not self.limits:
             return np.arange(len(matrices))
         key = step.patch.sites, window.sites, step.gate.matrix.tobytes()
@@ -119,7 +119,7 @@ class _Walker(Strategy):
             products = np.repeat(step.gate.matrix[None], len(matrices), axis=0)
             products[:, :, where] = step.gate.matrix[:, where] @ matrices
             allowed = self.limits.allows(products, step.patch)
-            self._allowed[key] = np.flatnonzero(allowed | ~allowed.any())
+            self._allowed[key] = np.flatnonzero(allowed) if allowed.any() else np.zeros(1, int)
         return self._allowed[key]
 
     def walk(self, envelope: Envelope, step: Move, window: Patch) -> LatticeGate:
