@@ -18,7 +18,7 @@ from ..numerics import cast, float_dtype, inverse_sqrt, matmul
 from ..states.blocks import Expansion
 from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.preparation import grid_state
-from ..states.state import apply
+from ..states.state import GridState, apply
 from .readout import logical_state
 from .syndrome import ClosestPoint
 
@@ -94,35 +94,44 @@ def logical_channel(
     the result a true channel. `key` selects a dephasing trajectory and the `samples`.
 
     >>> channel = gk.logical_channel(gk.square(), gk.Loss(0.9), epsilon=0.1)
-    >>> round(float(channel.average_gate_fidelity()), 3)
-    0.994
+    >>> round(float(channel.average_gate_fidelity()), 4)
+    0.9898
     """
     lattice, dimension = require_code(code), code.dimension
     if dimension > _MAX_DIMENSION:
         raise InputError(
             f"A logical channel is limited to dimension {_MAX_DIMENSION}; got {dimension}."
         )
-    dtype = float_dtype(code, operations, epsilon, envelope)
+    # Preparing one state checks the arguments, which are traced from here on.
+    dtype = float_dtype(grid_state(code, None, epsilon, envelope=envelope), operations)
     probes, inverse = cast(_probes(dimension), dtype)
+    widths = cast(checks.positive_epsilon(epsilon), dtype)
+    states = apply(operations, _encoded(code, widths, envelope, probes, inverse), key=key)
     decoder, allowed = ClosestPoint(samples=samples), resolve_tolerance(tolerance, dtype)
-    encode = functools.partial(grid_state, code, epsilon=epsilon, envelope=envelope)
+    outputs = logical_state(
+        states, decoder=decoder, frame=frame, tolerance=tolerance, with_error=True, key=key
+    )
+    densities = deliver(outputs, allowed, False, "The logical channel")
+    return _linear_extension(inverse, densities, outputs, lattice.logical_dims)
 
-    def norm(amplitudes: Array) -> Array:
-        return Expansion.of(encode(amplitudes)._blocks[0]).norm[0]
 
-    def decoded(amplitudes: Array) -> Estimate:
-        state = apply(operations, encode(amplitudes), key=key)
-        return logical_state(
-            state, decoder=decoder, frame=frame, tolerance=tolerance, with_error=True, key=key
-        )
+@jax.jit
+def _encoded(
+    code: Code, epsilon: Array, envelope: Gaussian | None, probes: Array, inverse: Array
+) -> GridState:
+    """The probes, on orthonormalised codewords."""
+    encode = jax.vmap(functools.partial(grid_state, code, epsilon=epsilon, envelope=envelope))
+    norms = jax.vmap(lambda state: Expansion.of(state._blocks[0]).norm)(encode(probes))
+    gram = matmul(inverse, norms.astype(probes.dtype)).reshape(code.dimension, -1).T
+    return encode(matmul(probes, inverse_sqrt(gram).T))
 
-    norms = jax.vmap(norm)(probes).astype(probes.dtype)
-    gram = matmul(inverse, norms[:, None]).reshape(dimension, dimension).T
-    outputs = jax.vmap(decoded)(matmul(probes, inverse_sqrt(gram).T))
-    superoperator = matmul(
-        inverse, deliver(outputs, allowed, False, "The logical channel").reshape(len(probes), -1)
-    ).T
+
+@functools.partial(jax.jit, static_argnums=3)
+def _linear_extension(
+    inverse: Array, densities: Array, errors: Estimate, dims: tuple[int, ...]
+) -> LogicalChannel:
+    superoperator = matmul(inverse, densities.reshape(len(inverse), -1)).T
     gain = jnp.abs(inverse).sum(1).max()
     return LogicalChannel(
-        superoperator, gain * outputs.bound.max(), gain * outputs.stderr.max(), lattice.logical_dims
+        superoperator, gain * errors.bound.max(), gain * errors.stderr.max(), dims
     )

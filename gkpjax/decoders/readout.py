@@ -1,13 +1,16 @@
 """Reading a state: the survival probability and the decoded logical state."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError, unknown_name
 from ..gaussian.channels import require_key
 from ..states.estimate import Estimate, deliver, resolve_tolerance
+from ..states.splitting import independent_parts
 from ..states.state import GridState, in_tracked_frame, over_batch, require_state
 from .base import Decoder
 from .quadrature import Homodyne, Pauli
@@ -64,8 +67,19 @@ def survival(
     """
     allowed = resolve_tolerance(tolerance, require_state(state))
     require_key(key)
-    estimate = _read(as_decoder(decoder), False, is_tracked(frame), state, allowed, key)
-    return deliver(estimate, allowed, with_error, "The survival")
+    reader, tracked = as_decoder(decoder), is_tracked(frame)
+    # The built-in decoders factorise, which spares independent modes an exponentially long sum.
+    splits = type(reader) in DECODERS.values() and reader.samples is None and state.modes > 2
+    parts = independent_parts(state) if splits else [state]
+    share = allowed if len(parts) == 1 else allowed / len(parts)
+    estimates = [_read(reader, False, tracked, part, share, key) for part in parts]
+    return deliver(functools.reduce(_both, estimates), allowed, with_error, "The survival")
+
+
+@jax.jit
+def _both(a: Estimate, b: Estimate) -> Estimate:
+    """The product of two probabilities. Their errors may be correlated, so they are added."""
+    return Estimate(a.value * b.value, a.bound + b.bound, a.stderr + b.stderr)
 
 
 def logical_state(

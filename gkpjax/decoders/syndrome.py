@@ -77,8 +77,20 @@ class _CosetWeights(Weights):
         return weighted_sum(state, vectors, self, tolerance, samples=samples, key=key)
 
     def mass(self, form: Array) -> Array | float:
-        # The projector is divided by a total that grows with its mass.
-        return super().mass(form) if self.cells else 16.0
+        if not self.cells:
+            # The projector is divided by a total that grows with its mass.
+            return 16.0
+        # By Cauchy-Schwarz and Parseval.
+        return float(math.prod(self.lattice.dims)) * jnp.sqrt(super().mass(form))
+
+    def size(self, k: list[Array]) -> Array:
+        return jnp.abs(self._by_rule(self._coordinates(k))).max(1)
+
+    def _by_rule(self, a: list[Array]) -> Float[Array, "points rules"]:
+        weights = jnp.ones_like(a[0])[:, None]
+        for cell in self.cells:
+            weights = weights * cell.transform(jnp.stack([a[axis] for axis in cell.axes], axis=1))
+        return weights
 
     def head(self, limit: int) -> Head | None:
         # A cell's transform falls off as a power, which the sampler's Gaussian does not follow.
@@ -98,11 +110,8 @@ class _CosetWeights(Weights):
         a, coset = self._coordinates(k), jnp.zeros_like(real)
         for values, d in zip(a, self.lattice.d.tolist(), strict=True):
             coset = coset * d + modulo(values, d)
-        weights = jnp.ones_like(real)[:, None]
-        for cell in self.cells:
-            weights = weights * cell.transform(jnp.stack([a[axis] for axis in cell.axes], axis=1))
         parts = jnp.stack([real, jnp.where(coset == 0, real, 0) if self.z_only else imag], axis=1)
-        terms = weights[:, :, None] * parts[:, None, :]
+        terms = self._by_rule(a)[:, :, None] * parts[:, None, :]
         if self.z_only:
             return terms.sum(0).ravel()
         cosets = math.prod(self.lattice.dims) ** 2

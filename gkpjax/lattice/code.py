@@ -230,6 +230,14 @@ def direct_sum(*codes: Code) -> Code:
     return Code(lattice, given, block_diagonal(parts))
 
 
+def summand(code: Code, modes: tuple[int, ...]) -> Code:
+    """The part of an undeformed direct sum that lies on `modes`, in its canonical basis."""
+    parts = [part for part in code._lattice.components if part.modes[0] in modes]
+    lattice = code._lattice.restrict(sorted(p for part in parts for p in part.pairs), modes)
+    identity = np.eye(2 * len(modes), dtype=np.int64)
+    return Code(lattice, _Presentation(lattice.basis, lattice.gauge % 1, identity))
+
+
 def block_diagonal(blocks: list[AnyArray]) -> AnyArray:
     """The direct sum of qqpp matrices that may be traced."""
     if namespace(*blocks) is np:

@@ -100,7 +100,7 @@ def ideal_coefficient(lattice: Lattice, is_real: bool) -> Any:
 
 def _as_translations(paulis: Float[Array, "stack table 2"], d: np.ndarray) -> Array:
     """From the means of X^a Z^b to those of single translations, over one period."""
-    a, n = np.indices(d).reshape(len(d), -1), len(d) // 2
+    a, n = np.indices(d.tolist()).reshape(len(d), -1), len(d) // 2
     phases = cast(np.exp(1j * np.pi * (a[:n] * a[n:] / d[:n, None]).sum(0)), paulis.dtype)
     values = jax.lax.complex(paulis[..., 0], paulis[..., 1]) * phases[None]
     return jnp.stack([values.real, values.imag], axis=-1)

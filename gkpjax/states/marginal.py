@@ -75,7 +75,7 @@ def marginal(
 
     >>> one = gk.grid_state(gk.square(), [0, 1], epsilon=0.1)
     >>> gk.marginal(one, [0.0, 0.5**0.5]).round(3).tolist()
-    [0.0, 2.07]
+    [0.0, 2.068]
     """
     dtype, size = require_state(state), 2 * state.modes
     if isinstance(quadrature, int | np.integer):

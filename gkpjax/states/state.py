@@ -233,5 +233,7 @@ def in_tracked_frame(state: GridState) -> GridState:
         matmul(undo, now.X), congruence(undo, now.Y), matvec(undo, now.d - state._drift)
     )
     growth = jnp.sum(undo**2) / len(undo)
-    cancelled = growth * (state._cancelled + jnp.linalg.norm(now.X) / growth**0.5)
+    # Rounding in undo @ X blurs the grid about as much as the same error in vacuum noise would.
+    blur = channels.VACUUM_VARIANCE * jnp.linalg.norm(now.X) * growth**0.5
+    cancelled = growth * state._cancelled + blur
     return dataclasses.replace(state, channel=channel, _cancelled=cancelled)

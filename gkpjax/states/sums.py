@@ -114,7 +114,7 @@ def term_count(widths: Float[Array, " n"], limit: float | Array) -> tuple[Array,
 
 def digits(index: Int[Array, "*batch"], widths: Int[Array, " n"]) -> list[Array]:
     """`index` in the mixed radix `widths`, the first digit leading."""
-    found = []
+    found, index = [], jnp.asarray(index, widths.dtype)
     for axis in range(len(widths) - 1, 0, -1):
         rest = jax.lax.div(index, widths[axis])
         found.append(index - rest * widths[axis])

@@ -44,6 +44,10 @@ class Weights(eqx.Module):
         """A factor of a bound on |w(k)|, for one axis. It is greatest at zero."""
         return jnp.ones_like(k)
 
+    def size(self, k: list[Array]) -> Array:
+        """A bound on |w(k)|."""
+        return functools.reduce(jnp.multiply, map(self.magnitude, range(len(k)), k))
+
     def odd_axes(self, count: int) -> np.ndarray:
         """The axes along which w vanishes at even k other than zero."""
         return np.zeros(count, dtype=bool)
@@ -135,9 +139,8 @@ def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor
     if imag is not None:
         parts = parts[0] - imag * sin, parts[1] + imag * cos
     size = factor * jnp.exp(-quadratic(line.form, k)) * (sum(map(jnp.abs, k)) > 0)
-    for axis, values in enumerate(k):
-        size = size * weights.magnitude(axis, values)
-    return jnp.append(weights.reduce(k, *parts), jax.lax.stop_gradient(size.sum()))
+    mass = jax.lax.stop_gradient(jnp.sum(size * weights.size(k)))
+    return jnp.append(weights.reduce(k, *parts), mass)
 
 
 def _enumerated(
@@ -178,10 +181,16 @@ def _sampled(
     keys: PRNGKeyArray,
 ) -> Array:
     """One independent estimate for each row of `keys`."""
+    head = weights.head(keys.shape[0] * keys.shape[1])
+    if head is not None:
+        # Widen the Gaussian until it reaches past the head, or the rest would be a rare event.
+        inverse = np.linalg.inv(head.basis @ head.basis.T).astype(widths.dtype)
+        edge = head.radius**2 * jnp.sum(jax.lax.stop_gradient(line.form) * inverse) / len(widths)
+        shrink = jnp.sqrt(jnp.minimum(len(widths) / (2 * edge), 1))
+        triangle = Triangle(triangle.pivots * shrink, triangle.lean)
     draw = functools.partial(_draw, jax.lax.stop_gradient(weights), triangle, widths)
     k, factor = jax.vmap(jax.vmap(draw))(keys)
     factor = factor / keys.shape[1]
-    head = weights.head(factor.size)
     if head is not None:
         points, counts = (np.zeros(part.shape, part.dtype) for part in (k, factor))
         points.reshape(factor.size, -1)[: len(head.points)] = head.points

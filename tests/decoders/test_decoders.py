@@ -7,6 +7,7 @@ variance tanh(epsilon / 2) / 2 pi.
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from brute_force import (
     State,
     box,
@@ -135,13 +136,21 @@ def test_sampling_is_unbiased_with_honest_errors(kind, code):
     assert np.mean(np.square(np.asarray(found.stderr))) ** 0.5 == pytest.approx(values.std(), 0.2)
 
 
-def test_a_hundred_modes_by_sampling():
-    state = gk.apply(gk.Loss(0.999), gk.grid_state(gk.square(100), epsilon=0.1))
-    estimate = gk.survival(state, decoder=gk.Pauli(samples=1024), with_error=True)
-    brute = State(gk.square(), np.diag([1, 0]), 0.1, reach=4)
-    brute.then(0.999**0.5 * np.eye(2), 0.001 / (4 * np.pi) * np.eye(2))
-    expected = ((1 + brute.characteristic([[0, 0.5**0.5]])[0].real) / 2) ** 100
-    assert estimate.value == pytest.approx(expected, rel=1e-6)
+def test_many_independent_modes_factorise():
+    etas = np.linspace(0.9, 0.99, 5)
+    singles = [gk.apply(gk.Loss(eta), gk.grid_state(QUTRIT, epsilon=0.1)) for eta in etas]
+    code = gk.direct_sum(*[QUTRIT] * 100)
+    state = gk.apply(gk.Loss(np.tile(etas, 20)), gk.grid_state(code, epsilon=0.1))
+    expected = np.prod([gk.survival(single) for single in singles]) ** 20
+    assert gk.survival(state) == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_split_state_reads_like_the_whole_sum():
+    code = gk.direct_sum(gk.square(), QUTRIT, gk.square())
+    noise = [gk.logical_gate(code, "CX", [2, 0]), gk.Loss([0.9, 0.95, 0.99])]
+    state = gk.apply(noise, gk.grid_state(code, epsilon=[0.1, 0.2, 0.3]))
+    whole = jax.jit(gk.survival)(state)
+    assert gk.survival(state) == pytest.approx(float(whole), abs=1e-11)
 
 
 def test_logical_channel_of_a_lossy_gate():
@@ -157,6 +166,13 @@ def test_logical_channel_of_a_lossy_gate():
     unitary = np.array([[1, -1j], [1, 1j]]) / 2**0.5
     expected = (np.sum(cycle * transfer) / 2 + 1) / 3
     assert channel.average_gate_fidelity(unitary) == pytest.approx(expected, abs=1e-12)
+    # The channel is linear, so it predicts a state that it was not built from.
+    unit, density = np.eye(2), random_density(np.random.default_rng(4), 2)
+    gram = np.array([[State(code, np.outer(j, i), 0.2).norm for j in unit] for i in unit])
+    root = scipy.linalg.fractional_matrix_power(gram, -0.5)
+    encoded = gk.grid_state(code, root @ density @ root, 0.2)
+    decoded = gk.logical_state(gk.apply([gate, gk.Loss(0.9)], encoded))
+    np.testing.assert_allclose(channel.superoperator @ density.ravel(), decoded.ravel(), atol=1e-10)
     with pytest.raises(gk.InputError, match="unitary"):
         channel.average_gate_fidelity(2 * unitary)
 
