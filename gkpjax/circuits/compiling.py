@@ -63,7 +63,7 @@ class Compilation:
         self.job, self.strategy = job, _strategy(job, compiler)
         self.name = compiler if isinstance(compiler, str) else str(compiler.name)
         self.is_lift = isinstance(self.strategy, LiftStrategy)
-        self._physical: dict[tuple, tuple] = {}
+        self._physical: dict[tuple, tuple[np.ndarray, np.ndarray, float, float]] = {}
         refusal = self._follow(self.strategy)
         if refusal and self.is_lift:
             plan = search(job.layout, job.limits, job.circuit.gates, job.beam_width)

@@ -21,6 +21,9 @@ from ..lattice.code import Code, direct_sum, require_code, with_transform
 from ..lattice.lattice import Lattice
 from .circuit import Gate
 
+# Larger patches take too much memory to keep many of them.
+_FEW_SITES = 32
+
 
 class Patch(NamedTuple):
     """Some sites as a code of their own. `rows` are their lattice coordinates in the whole code."""
@@ -105,18 +108,23 @@ class Layout:
         for index, site in enumerate(self.sites):
             site_of_pair[list(site.pairs)] = index
         self.site_of_row = np.tile(site_of_pair, 2)
-        self._patch = functools.lru_cache(maxsize=max(64, 2**24 // code.modes**2))(self._new_patch)
+        self._small_patch = functools.lru_cache(maxsize=4096)(self._new_patch)
+        self._large_patch = functools.lru_cache(maxsize=4)(self._new_patch)
         self._bases: dict[tuple, tuple[Gate, LatticeGate]] = {}
         self.whole = self.patch(range(len(self.sites)))
 
     def patch(self, sites: Iterable[int]) -> Patch:
-        return self._patch(tuple(sorted({int(site) for site in sites})))
+        chosen = tuple(sorted({int(site) for site in sites}))
+        return (self._small_patch if len(chosen) <= _FEW_SITES else self._large_patch)(chosen)
 
     def _new_patch(self, sites: tuple[int, ...]) -> Patch:
         pairs = sorted(pair for site in sites for pair in self.sites[site].pairs)
         modes = sorted(mode for site in sites for mode in self.sites[site].modes)
         rows = phase_space_indices(pairs, self.code.modes)
-        return Patch(sites, tuple(modes), rows, _shared(self.lattice.restrict(pairs, modes)))
+        lattice = self.lattice.restrict(pairs, modes)
+        if len(sites) <= _FEW_SITES:
+            lattice = _shared(lattice)
+        return Patch(sites, tuple(modes), rows, lattice)
 
     def site_of(self, qubit: int) -> int:
         return int(self.site_of_row[self.lattice.logical_pairs[qubit]])

@@ -18,7 +18,7 @@ from ..gaussian.channels import trusted_channel
 from ..lattice.action import modulo
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.lattice import Lattice
-from ..numerics import cast, float_dtype, matmul
+from ..numerics import AnyArray, cast, float_dtype, matmul
 from ..states.estimate import Estimate, acceptable
 from ..states.state import GridState
 from ..states.weighted import weighted_sum
@@ -88,7 +88,7 @@ class _Range(NamedTuple):
 class _RecordWeights(BinWeights):
     """The mean of the bins over all the records that differ by the rows of `flips`."""
 
-    flips: Float[Array, "n n"]
+    flips: Float[AnyArray, "n n"]
 
     def reduce(self, k: list[Array], real: Array, imag: Array) -> Array:
         cancelled = modulo(matmul(self.flips, jnp.stack(k)), 2).sum(0) > 0
@@ -132,7 +132,7 @@ class Readout:
     ) -> None:
         self.start, self.samples, self.seed = start, samples, seed
         self.dtype = float_dtype(start)
-        self.channels = channels and cast(channels, self.dtype)
+        self.channels: Any = channels and cast(channels, self.dtype)
         self.count = 1 if channels is None else len(channels.d)
         self.vectors = np.zeros((len(measurements), 2 * lattice.modes))
         self.phases = np.zeros(len(measurements))
@@ -188,8 +188,11 @@ class Readout:
         padded = np.pad(flips.astype(float), ((0, axes - len(flips)), (0, 0)))
         weights = _RecordWeights((2,) * axes, self.phases[records] + values / 2, padded)
         tolerance = jnp.asarray(_TOLERANCE, self.dtype)
-        inputs = cast((self.vectors[records], weights, tolerance / scale), self.dtype)
-        estimate = _sums(self.start, self.channels, *inputs, samples, jnp.uint32(self.seed % 2**32))
+        vectors, weights = cast((self.vectors[records], weights), self.dtype)
+        seed = jnp.uint32(self.seed % 2**32)
+        estimate = _sums(
+            self.start, self.channels, vectors, weights, tolerance / scale, samples, seed
+        )
         value, bound, stderr = (scale * np.asarray(x, float) for x in jax.tree.leaves(estimate))
         if acceptable(scale * estimate.bound, 100 * tolerance).all():
             method: Method = "exact" if samples is None else "sampled"

@@ -201,9 +201,12 @@ class CustomStrategy(Strategy):
                 "floats. Use a shorter circuit, or a compiler that bounds the envelope."
             )
         wanted = base.on(whole)
-        given = (to_physical(code, one) for one in (envelope.on(whole), wanted))
+        now, plain = (
+            jax.tree.map(jnp.asarray, to_physical(code, one))
+            for one in (envelope.on(whole), wanted)
+        )
         key = jax.random.key(self.generator.integers(2**31))
-        answer = self.compiler.step(*jax.tree.map(jnp.asarray, tuple(given)), key)
+        answer = self.compiler.step(now, plain, key)
         require_single(f"The result of {name}.step", answer, code.modes)
         chosen = code_preserving(code, answer)
         if isinstance(chosen, str):

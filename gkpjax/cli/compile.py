@@ -49,7 +49,9 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
     "--transmissivity", type=options.PER_MODE, help="Per step; 1 means no loss.  [default: 1]"
 )
 @click.option("--dephasing", type=options.PER_MODE, help="Variance per step.  [default: 0]")
-@click.option("--compare", default=",".join(_COMPILERS), help="The compilers to predict for.")
+@click.option(
+    "--compare", help="Predict for these compilers too, such as gs,constant.  [default: all]"
+)
 @click.option("--trajectories", default=128, help="Trajectories that average the dephasing.")
 @click.option("--samples", default=2**16, help="Terms drawn from a sum that is too long.")
 @click.option("--seed", default=0, help="Seeds the random walk and the sampling.")
@@ -61,7 +63,7 @@ def command(
     file: Path,
     compiler: str,
     code: str,
-    compare: str,
+    compare: str | None,
     trajectories: int,
     samples: int,
     rows: int,
@@ -79,10 +81,11 @@ def command(
     from ..compilers.registry import require_name
     from ..lattice.files import load_code
 
-    noise = {"epsilon": 0.1, "transmissivity": 1.0, "dephasing": 0.0}
+    noise: dict[str, Any] = {"epsilon": 0.1, "transmissivity": 1.0, "dephasing": 0.0}
     given = {name: value for name in noise if (value := shared.pop(name)) is not None}
     noise |= given
-    compared = list(dict.fromkeys([*(name.strip() for name in compare.split(",")), compiler]))
+    others = _COMPILERS if compare is None else [name.strip() for name in compare.split(",")]
+    compared = list(dict.fromkeys([*others, compiler]))
     for name in compared:
         require_name(name)
     _require_outputs(file, out, plot)
@@ -90,7 +93,7 @@ def command(
     schedule = compile_circuit(circuit, compiler=compiler, **shared)
     extra: dict[str, Any] = {}
     text = schedule.summary(rows=rows)
-    if given:
+    if given or compare:
         sampling: dict[str, Any] = {"trajectories": trajectories, "samples": samples}
         predictions = predict_circuit(circuit, compilers=compared, **sampling | noise | shared)
         extra = {"noise": noise, "predictions": [one.to_dict() for one in predictions]}

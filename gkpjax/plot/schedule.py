@@ -1,6 +1,7 @@
 """Squeezing, displacement and photons along a compiled circuit."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -32,11 +33,11 @@ def schedule(
         checks.instance("Each schedule", one, Schedule, "compile_circuit gives")
     if axes is None:
         axes = plt.subplots(4, sharex=True, figsize=(6.8, 8), layout="constrained")[1]
-    if np.shape(axes) != (4,):
-        raise InputError(f"axes must be four matplotlib axes; got shape {np.shape(axes)}.")
+    if (shape := np.array(axes, dtype=object).shape) != (4,):
+        raise InputError(f"axes must be four matplotlib axes; got shape {shape}.")
     for index, one in enumerate(schedules):
         _draw(one, index, epsilon, axes)
-    for cap in {one.max_squeezing_db for one in schedules} - {None}:
+    for cap in {one.max_squeezing_db for one in schedules if one.max_squeezing_db is not None}:
         axes[0].axhline(cap, color="grey", linestyle="--", label=f"cap of {cap:g} dB")
     for ax, label in zip(axes, _LABELS, strict=True):
         ax.set_ylabel(label)
@@ -57,7 +58,7 @@ def _draw(one: Schedule, index: int, epsilon: ArrayLike, axes: Sequence[Axes]) -
         return np.array([0, *(getattr(step, name) for step in one.steps)], dtype=float)
 
     times, style = np.arange(len(one.steps) + 1), series_style(one.compiler, index)
-    dots = style | {"linestyle": "", "markersize": 4 if len(times) < 200 else 1.5}
+    dots: dict[str, Any] = style | {"linestyle": "", "markersize": 4 if len(times) < 200 else 1.5}
     dots["rasterized"] = len(times) > 5000
     colour = style["color"]
     axes[0].plot(times[1:], column("squeezing_db")[1:], label=literal(one.compiler), **dots)
