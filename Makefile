@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: lrb test lint benchmark
+.PHONY: lrb test lint docs benchmark
 
 # The main job: benchmark the compilers, and draw lrb.png.
 lrb: $(VENV)/.installed
@@ -15,6 +15,11 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Rewrite the API reference, and the outputs of the notebooks.
+docs: $(VENV)/.installed-dev
+	$(BIN)/python docs/build_api.py
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmark: $(VENV)/.installed-dev .venv-sf/.installed
 	$(BIN)/python benchmarks/run.py $(ARGS)

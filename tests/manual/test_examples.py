@@ -1,0 +1,78 @@
+"""The examples in the README, the manual, the docstrings and the notebooks run."""
+
+import doctest
+import importlib
+import json
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import click
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import stim
+
+import gkpjax as gk
+from gkpjax.cli.main import gkpjax as commands
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "gkpjax").rglob("*.py"))
+    if ">>>" in path.read_text(encoding="utf-8")
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings(name):
+    names = {"gk": gk, "np": np, "jax": jax, "jnp": jax.numpy, "stim": stim}
+    failed, tried = doctest.testmod(importlib.import_module(name), globs=names)
+    assert tried
+    assert not failed
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks(page):
+    names = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert "gk" in names
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path):
+    names = {"__name__": "notebook"}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), path.name, "exec"), names)
+    assert plt.get_fignums()
+
+
+def test_commands_in_the_manual_parse():
+    text = "".join(block for page in PAGES for block in blocks(page, "(?:sh|bash|console)"))
+    lines = re.findall(r"(?m)^(?:\$ )?gkpjax (.*)", text.replace("\\\n", " "))
+    assert lines
+    for line in lines:
+        name, *arguments = shlex.split(re.split(r" [>&|]", line)[0], comments=True)
+        command = commands.get_command(click.Context(commands), name)
+        assert command, line
+        command.make_parser(click.Context(command)).parse_args(arguments)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_api_reference_is_current():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "Run `make docs`."
