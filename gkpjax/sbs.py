@@ -11,7 +11,7 @@ from . import checks
 from .errors import InputError
 from .gaussian.operation import Gaussian, identity, require_single
 from .lattice.code import Code, require_code
-from .numerics import cast, float_dtype, matmul, matvec, symplectic_inverse, times_omega
+from .numerics import AnyArray, cast, float_dtype, matmul, matvec, symplectic_inverse, times_omega
 
 _MAX_ROUNDS = 1_000_000
 
@@ -92,7 +92,7 @@ def _order(rounds: int | Sequence[int] | None, size: int) -> np.ndarray:
 @eqx.filter_jit
 def _rounds(
     code: Code,
-    order: Array,
+    order: AnyArray,
     epsilon: Array,
     envelope: Gaussian,
     generators: Array,

@@ -75,7 +75,7 @@ def _prepared(state: GridState) -> _Prepared:
         dims = blocks.lattice.dims
         for row, modes in enumerate(blocks.modes):
             centre = np.zeros(2 * len(dims)) if blocks.centre is None else blocks.centre[row]
-            density = np.ones((1, 1))
+            density: np.ndarray = np.ones((1, 1))
             if blocks.paulis is not None:
                 shifted, fourier = weyl_structure(dims)
                 table = (blocks.paulis[row] @ np.array([1, 1j])).reshape(shifted.shape)

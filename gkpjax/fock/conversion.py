@@ -18,6 +18,7 @@ from .bargmann import square_root
 
 _MAX_CUTOFF, _MAX_LEVELS = 800, 10_000
 _NOTABLE_ERROR = 1e-2
+_PRECISION = "jax_default_matmul_precision"
 
 
 class FockState(NamedTuple):
@@ -29,12 +30,12 @@ class FockState(NamedTuple):
 
 def dynamiqs() -> ModuleType:
     """dynamiqs, without the change to JAX's matmul precision that importing it makes."""
-    precision = jax.config.jax_default_matmul_precision
+    precision = jax.config.values[_PRECISION]
     try:
         return import_extra("dynamiqs", "fock")
     finally:
-        if jax.config.jax_default_matmul_precision != precision:
-            jax.config.update("jax_default_matmul_precision", precision)
+        if jax.config.values[_PRECISION] != precision:
+            jax.config.update(_PRECISION, precision)
 
 
 def checked_cutoffs(cutoff: int | Sequence[int], modes: int) -> tuple[int, ...]:

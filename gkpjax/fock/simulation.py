@@ -16,7 +16,7 @@ from .. import checks
 from ..errors import InputError
 from ..gaussian.channels import Loss
 from ..lattice.code import Code
-from ..numerics import cast, complex_dtype, float_dtype, times_omega, turns
+from ..numerics import AnyArray, cast, complex_dtype, float_dtype, times_omega, turns
 from ..sbs import SBsRounds
 from ..states.characteristic import phase_space_points
 from ..states.preparation import grid_state
@@ -70,16 +70,19 @@ def simulate_sbs(
     if rounds.big.ndim != 2:
         raise InputError("simulate_sbs takes one sequence of rounds. Use jax.vmap for a batch.")
     modes, dtype = rounds.code.modes, float_dtype(rounds)
-    cutoffs, dq = checked_cutoffs(cutoff, modes), dynamiqs()
-    kept = checks.per_mode("transmissivity", Loss(transmissivity).transmissivity, modes)
-    lossless = not checks.is_traced(kept) and np.all(np.asarray(kept) == 1)
-    where = phase_space_points(
-        np.zeros((0, 2 * modes)) if points is None else points, 2 * modes, dtype
-    )
-    flat = where.reshape(-1, 2 * modes)
-    sizes = tuple(_working_size(size, rounds.big, flat) for size in cutoffs)
-    spaces = None if checks.is_traced(rounds) else _code_spaces(rounds, cutoffs)
-    inputs = _density(initial, cutoffs, dtype), None if lossless else kept, spaces
+    cutoffs = checked_cutoffs(cutoff, modes)
+    # Host work on whatever is concrete must not be staged by a caller's jit.
+    with jax.ensure_compile_time_eval():
+        dq = dynamiqs()
+        kept = checks.per_mode("transmissivity", Loss(transmissivity).transmissivity, modes)
+        lossless = not checks.is_traced(kept) and np.all(np.asarray(kept) == 1)
+        given = np.zeros((0, 2 * modes)) if points is None else points
+        where = checks.concrete("points", phase_space_points(given, 2 * modes, dtype))
+        flat = where.reshape(-1, 2 * modes)
+        shifts = rounds.code._given.generators, rounds.small, rounds.big, flat
+        sizes = tuple(_working_size(size, *shifts) for size in cutoffs)
+        spaces = None if checks.is_traced(rounds) else _code_spaces(rounds, cutoffs)
+        inputs = _density(initial, cutoffs, dtype), None if lossless else kept, spaces
     pulses = rounds.small, rounds.big, rounds.small_angle, rounds.big_angle
     final, (photons, fidelity, chi, trace) = _run(*cast(inputs, dtype), pulses, flat, sizes)
     error = jnp.maximum(1 - trace, 0)
@@ -145,7 +148,7 @@ def _code_spaces(rounds: SBsRounds, cutoffs: tuple[int, ...]) -> tuple[np.ndarra
     return np.stack(bases), index.ravel().astype(np.int32)
 
 
-def _working_size(cutoff: int, *shifts: Array) -> int:
+def _working_size(cutoff: int, *shifts: AnyArray) -> int:
     """Enough Gauss-Hermite nodes for translations of the lowest `cutoff` levels to be exact."""
     known = [
         np.abs(np.asarray(part)).max(initial=0) for part in shifts if not checks.is_traced(part)
@@ -210,7 +213,7 @@ def _lose(density: Array, transmissivity: Array, mode: int) -> Array:
     roots = np.sqrt((levels + 1) % cutoff)
     ladder = np.outer(roots, roots).reshape(shape)
 
-    def step(total: Array, count: Array) -> tuple[Array, None]:
+    def step(total: Array, count: AnyArray) -> tuple[Array, None]:
         weights = ((1 - transmissivity) / count * ladder).astype(density.dtype)
         return density + weights * jnp.roll(total, (-1, -1), axes), None
 

@@ -132,7 +132,7 @@ def _numeric_columns(body: list[_Row]) -> dict[int, list[float]]:
     for place, cells in enumerate(itertools.zip_longest(*(row.values for row in body))):
         if all(value is None for value in cells):
             continue
-        columns[place] = list(cells)
+        columns[place] = [value for value in cells if value is not None]
         for row, value in zip(body, cells, strict=True):
             if value is not None:
                 continue

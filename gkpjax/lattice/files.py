@@ -140,7 +140,8 @@ def _read_object(text: str, name: str) -> Code:
                 "A generator matrix is 2N x 2N."
             )
     gauge, transform = entries.pop("gauge", None), entries.pop("canonical_transform", None)
-    code = Code.from_generators(matrix, None if gauge is None else _numbers(gauge, "gauge"))
+    phases = None if gauge is None else _numbers(gauge, "gauge")
+    code = Code.from_generators(np.array(matrix), phases)
     if entries and not is_ours:
         _notice(f'{name}: ignored {list(entries)!r:.200}; only the matrix and "gauge" are read.')
     if transform is None or transform == code.canonical_transform.tolist():

@@ -234,10 +234,11 @@ def lattice(
         names = "stabilizers", "dual lattice"
     else:
         stabilizers, duals, names = reduced, dual, ("stabilizer basis", "dual basis")
-    for vectors, name, style in [
+    layers: list[tuple[np.ndarray, str, dict[str, Any]]] = [
         (duals, names[1], {"s": 10, "color": COLOURS[4]}),
         (stabilizers, names[0], {"s": 60, "facecolors": "none", "edgecolors": COLOURS[0]}),
-    ]:
+    ]
+    for vectors, name, style in layers:
         ax.scatter(*np.unique((vectors @ project).round(9), axis=0).T, label=name, **style)
     _draw_paulis(ax, np.asarray(code.logical_paulis) @ plane.T)
     edge = 1.1 * extent

@@ -86,6 +86,18 @@ def test_derivatives_through_the_simulation():
     np.testing.assert_allclose(jax.jit(jax.grad(stabilizer))(x), expected, atol=1e-7)
 
 
+def test_fixed_rounds_keep_their_fidelity_under_jit():
+    rounds, start = gk.sbs_rounds(gk.square(), 0.2), gk.grid_state(gk.square(), epsilon=0.2)
+
+    def fidelity(transmissivity):
+        run = gk.fock.simulate_sbs(rounds, start, cutoff=30, transmissivity=transmissivity)
+        return run.code_fidelity
+
+    found = jax.jit(fidelity)(0.9)
+    assert found[0] == pytest.approx(1, abs=1e-4)
+    assert found[-1] < 0.9
+
+
 def test_a_low_cutoff_is_reported():
     with pytest.warns(gk.Notice, match="Raise `cutoff`"):
         run = gk.fock.simulate_sbs(gk.sbs_rounds(gk.square(), 0.1), cutoff=4)
