@@ -65,7 +65,8 @@ class BuiltinCompiler(Compiler):
         return to_physical(self.code, following @ now.inverse(self.code._lattice))
 
     def _step(self, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray) -> LatticeGate:
-        return _jitted_advance(self, now, base, key)
+        # Passed to jit as they are, NumPy tables would keep the precision of their first use.
+        return _jitted_advance(cast(self, now.matrix.dtype), now, base, key)
 
     def _in_lattice(self, envelope: Gaussian, gate: Gaussian) -> tuple[LatticeGate, LatticeGate]:
         for name, operation in (("envelope", envelope), ("gate", gate)):
@@ -82,5 +83,4 @@ class BuiltinCompiler(Compiler):
 def _jitted_advance(
     compiler: BuiltinCompiler, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray
 ) -> LatticeGate:
-    fixed = cast(compiler, now.matrix.dtype)
-    return fixed._advance(undeformed(compiler.code), now, base, None, key)
+    return compiler._advance(undeformed(compiler.code), now, base, None, key)
