@@ -24,11 +24,13 @@ def seconds(work, repeats=3):
     return best_seconds(work, repeats)
 
 
-def command(arguments, *wrapper):
+def command(arguments, *wrapper, **variables):
     # An installed package has its bytecode cached.
     env = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
     line = [*wrapper, sys.executable, "-m", "gkpjax", *arguments.split()]
-    return subprocess.run(line, check=True, capture_output=True, text=True, env=env).stdout
+    return subprocess.run(
+        line, check=True, capture_output=True, text=True, env=env | variables
+    ).stdout
 
 
 def megabytes(arguments):
@@ -53,6 +55,17 @@ def time_scaling():
     return [
         ("time for 10x the sequences", f"{timed(5120, 1000) / base:.1f}x", "<= about 10x"),
         ("time for 10x the length", f"{timed(512, 10_000) / base:.1f}x", "<= about 10x"),
+    ]
+
+
+def core_scaling():
+    def timed(**variables):
+        arguments = "lrb --compilers lift --sequences 8192 --lengths 3000"
+        return seconds(lambda: command(arguments, **variables), 1)
+
+    gain = timed(JAX_NUM_CPU_DEVICES="1") / timed()
+    return [
+        ("a CPU device per core against one, start-up included", f"{gain:.2f}x as fast", "> 1x")
     ]
 
 
@@ -98,7 +111,7 @@ def intervals():
 
 
 def measure() -> list[tuple[str, str, str]]:
-    return [*start_up(), *time_scaling(), *memory_scaling(), *intervals()]
+    return [*start_up(), *time_scaling(), *core_scaling(), *memory_scaling(), *intervals()]
 
 
 if __name__ == "__main__":

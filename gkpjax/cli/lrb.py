@@ -44,9 +44,10 @@ def command(
     """
     prints = running.set_up(settings)
     from ..lattice.files import load_code
+    from ..lrb.devices import on_first_process
     from ..lrb.run import run_lrb
 
-    output = Output(table, plot, as_json, kept=[code, settings["out"]])
+    output = on_first_process(lambda: Output(table, plot, as_json, kept=[code, settings["out"]]))
     result = run_lrb(
         load_code(code, modes=modes, dimension=dimension),
         compilers=[name.strip() for name in compilers.split(",")],

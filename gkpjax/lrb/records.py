@@ -4,6 +4,7 @@ import base64
 import codecs
 import dataclasses
 import json
+import re
 import warnings
 import zlib
 from collections.abc import Iterable
@@ -19,6 +20,7 @@ from .tally import Block, Tally
 
 FORMAT, VERSION = "gkpjax-lrb", 1
 MAGIC = f'{{"format":"{FORMAT}",'.encode()
+_BLOCK_START = b'{"point":'
 CurveKey = tuple[str, str]
 
 
@@ -79,8 +81,7 @@ def read_contents(file: BinaryIO, path: Path) -> Contents:
             )
         intact = record.pop("crc", None) == _checksum(record) and _take(record, contents, copies)
         if not intact and line.removeprefix(codecs.BOM_UTF8).strip():
-            torn = not record and not line.endswith(b"\n")
-            if torn and (contents.points or MAGIC.startswith(line[: len(MAGIC)])):
+            if _is_torn(line, _BLOCK_START if contents.points else MAGIC):
                 break
             if not contents.points:
                 raise _no_header(path, line, record)
@@ -94,6 +95,11 @@ def read_contents(file: BinaryIO, path: Path) -> Contents:
             stacklevel=2,
         )
     return contents
+
+
+def _is_torn(line: bytes, start: bytes) -> bool:
+    """Only the beginning of one record qualifies, since a writer removes it."""
+    return start.startswith(line[: len(start)]) and not re.search(rb'\n|"crc":\d+}', line)
 
 
 def _no_header(path: Path, line: bytes, record: dict[str, Any]) -> InputError:

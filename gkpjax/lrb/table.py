@@ -68,6 +68,7 @@ def heading(results: Sequence["LRBResult"], width: int = 100) -> str:
         for key, value in places[0].items()
         if all(place[key] == value for place in places)
         if value not in (None, unremarkable.get(key))
+        if key != "code" or results[0].settings["label"]
     ]
     text = textwrap.fill(f"LRB: {', '.join(pairs)}", width, break_on_hyphens=False)
     return text.replace("\xa0", " ")

@@ -33,6 +33,8 @@ def survival(result: "LRBResult", *, ax: Axes | None = None) -> Axes:
     for index, curve in enumerate(result):
         style, x = series_style(curve.compiler, index), curve.lengths
         line = "none" if curve.fit else ":"
+        # Open markers let compilers with equal curves show through each other.
+        style |= {"markerfacecolor": "none", "markersize": 6}
         ax.plot(x, curve.survival, linestyle=line, label=_label(curve), **style)
         dense = np.union1d(np.geomspace(x[0], x[-1], 200), x)
         if curve.fit:
