@@ -109,7 +109,7 @@ def fit_noise(
     options = {
         "lengths": lengths, "compiler": compiler, "gates": gates, "decoder": decoder,
         "frame": frame, "sequences": checks.integer("sequences", sequences, 2, 2**24),
-        "seed": checks.integer("seed", seed, 0, MAX_SEED),
+        "seed": checks.integer("seed", seed, 0, MAX_SEED), "tolerance": 1e-9,
     }  # fmt: skip
     held = {name: np.array(value) for name, value in given.items() if value}
     low, high = np.array([_RANGES[name] for name in names]).T

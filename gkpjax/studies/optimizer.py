@@ -1,6 +1,7 @@
 """One optimiser for every study, driven by any optax transformation."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -135,8 +136,8 @@ def _descend(
     objective: _Objective, free: Any, optimizer: Any, steps: int, tolerance: float
 ) -> tuple[list[_Point], str | None]:
     """The points visited, and why the search stopped if it did not converge."""
-    optimizer, unravel = optax.with_extra_args_support(optimizer), ravel_pytree(free)[1]
-    state, points = optimizer.init(free), list[_Point]()
+    step, state = _stepper(optimizer, objective, free), optimizer.init(free)
+    points: list[_Point] = []
     while True:
         point = objective.at(free)
         slope = np.abs(point.gradient).max()
@@ -152,10 +153,36 @@ def _descend(
             return points, None
         if len(points) > steps:
             return points, f"the gradient is still {slope:.2g} after {steps} steps; allow more"
-        # Run from the host, a line search calls the compiled loss instead of compiling a copy.
-        with jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
-            gradient = unravel(point.gradient)
+        free, state = step(free, state, point.loss, point.gradient)
+
+
+def _stepper(optimizer: Any, objective: _Objective, start: Any) -> Callable[..., tuple]:
+    """One update of the optimiser: compiled, unless it evaluates the loss as a line search does."""
+    optimizer, (flat, unravel) = optax.with_extra_args_support(optimizer), ravel_pytree(start)
+
+    def step(value_fn: Callable, free: Any, state: Any, loss: Any, gradient: Any) -> tuple:
+        nested = unravel(gradient)
+        with jax.numpy_dtype_promotion("standard"):
             updates, state = optimizer.update(
-                gradient, state, free, value=point.loss, grad=gradient, value_fn=objective.value
+                nested, state, free, value=loss, grad=nested, value_fn=value_fn
             )
-        free = optax.apply_updates(free, updates)
+        return optax.apply_updates(free, updates), state
+
+    def on_host(*arguments: Any) -> tuple:
+        # From the host, a line search calls the compiled loss instead of compiling a copy.
+        with jax.disable_jit():
+            return step(objective.value, *arguments)
+
+    def refuse(_: Any) -> None:
+        raise _NeedsLossError
+
+    compiled = jax.jit(functools.partial(step, refuse))
+    try:
+        compiled.eval_shape(start, optimizer.init(start), flat[0], flat)
+    except _NeedsLossError:
+        return on_host
+    return compiled
+
+
+class _NeedsLossError(Exception):
+    pass
