@@ -71,8 +71,8 @@ def test_wigner_marginal_and_peaks_are_transforms_of_the_characteristic_function
     gate = gk.Gaussian(random_symplectic(rng, 1), [0.3, -0.1])
     brute.then(gate.symplectic, 0.01 * np.eye(2), gate.shift)
     state = gk.apply([gate, gk.DisplacementNoise(0.01)], brute.general())
-    step, points = 0.2, rng.normal(size=(7, 2)) * 0.5
-    axis = np.arange(-41, 42) * step
+    step, points = 0.15, rng.normal(size=(7, 2)) * 0.5
+    axis = np.arange(-55, 56) * step
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     grid = grid[np.linalg.norm(grid, axis=1) < axis[-1]]
     chi = brute.characteristic(grid)
