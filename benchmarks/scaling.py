@@ -70,6 +70,8 @@ def core_scaling():
 
 
 def memory_scaling():
+    # Compiling takes more memory than running, and would flatter the ratios.
+    command("lrb --compilers lift --sequences 5120 --lengths 2")
     base, wide, long = (
         megabytes(f"--compilers lift --sequences {sequences} --lengths {length}")
         for sequences, length in ((5120, 100), (51_200, 100), (5120, 1000))
