@@ -80,8 +80,8 @@ def page():
         items |= {f"{module}.{name}": getattr(space, name) for name in space.__all__}
     parts = [
         "# API reference",
-        "These are all the public names, as in `import gkpjax as gk`. Other modules, and names that "
-        "start\nwith an underscore, are private. `make docs` writes this page from the docstrings.",
+        "These are all the public names, as in `import gkpjax as gk`. Other modules, and names "
+        "that start\nwith an underscore, are private. `make docs` writes this page from the docstrings.",
     ]
     for layer, title in SECTIONS.items():
         own = sorted(name for name, item in items.items() if item.__module__.split(".")[1] == layer)

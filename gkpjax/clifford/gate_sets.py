@@ -2,18 +2,20 @@
 
 import functools
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..errors import InputError
 from ..lattice import automorphisms
-from ..lattice.action import LatticeGate, with_phases
+from ..lattice.action import LatticeGate, join_gates, with_phases
 from ..lattice.lattice import Lattice
 from .gates import embedded, implement, lift_labels
 from .logical import Arrays, compose, named_action
 
 GATE_SETS = ("clifford", "elementary", "two-qubit")
 _MAX_LISTED = 20_000
+_MAX_POLISHED = 200
 
 
 def _named(lattice: Lattice, one_qudit: str, two_qudit: tuple[str, ...]) -> list[Arrays]:
@@ -32,11 +34,14 @@ def _named(lattice: Lattice, one_qudit: str, two_qudit: tuple[str, ...]) -> list
 @functools.lru_cache(maxsize=16)
 def elementary_gates(lattice: Lattice) -> LatticeGate:
     """H, S, X, Y and Z on each qudit, and CX on each ordered pair of equal qudits."""
-    gates = [implement(lattice, *gate) for gate in _named(lattice, "HSXYZ", ("CX",))]
-    return LatticeGate(np.array([g.matrix for g in gates]), np.array([g.shift for g in gates]))
+    return _implemented(lattice, _named(lattice, "HSXYZ", ("CX",)))
 
 
-def two_qudit_generators(lattice: Lattice) -> list[Arrays]:
+def _implemented(lattice: Lattice, gates: Iterable[Arrays]) -> LatticeGate:
+    return join_gates([implement(lattice, *gate)[None] for gate in gates])
+
+
+def _two_qudit_generators(lattice: Lattice) -> list[Arrays]:
     generators = _named(lattice, "", ("CX", "CZ"))
     if not generators:
         raise InputError(
@@ -49,7 +54,7 @@ def two_qudit_generators(lattice: Lattice) -> list[Arrays]:
 @functools.lru_cache(maxsize=16)
 def two_qudit_group(lattice: Lattice) -> LatticeGate:
     """Every element, signs included, of the group that CX and CZ on all pairs generate."""
-    labels, phases = (np.array(part) for part in zip(*two_qudit_generators(lattice), strict=True))
+    labels, phases = (np.array(part) for part in zip(*_two_qudit_generators(lattice), strict=True))
     found = frontier = np.diag(1 % lattice.d)[None], np.zeros((1, 2 * lattice.modes))
     while len(frontier[0]):
         products = compose(lattice.dims, (labels[:, None], phases[:, None]), frontier)
@@ -65,4 +70,7 @@ def two_qudit_group(lattice: Lattice) -> LatticeGate:
             )
         fresh = kept[len(found[0]) :]
         found, frontier = (both[0][kept], both[1][kept]), (both[0][fresh], both[1][fresh])
+    if len(found[0]) <= _MAX_POLISHED:
+        # Ties go to the textbook gates, such as the plain CX, as they do in `logical_gate`.
+        return _implemented(lattice, zip(*found, strict=True))
     return with_phases(lift_labels(lattice, found[0]).astype(float), found[1], lattice)

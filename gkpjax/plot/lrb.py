@@ -50,13 +50,20 @@ def survival(result: "LRBResult", *, ax: Axes | None = None) -> Axes:
 def envelope_metrics(
     result: "LRBResult", *, metric: str = "squeezing", ax: Axes | None = None
 ) -> Axes:
-    """The envelope's "squeezing" or "displacement": its mean, and shading up to its maximum."""
+    """The envelope's "squeezing" or "displacement": its mean, and shading up to its maximum.
+
+    Lengths with flagged sequences are left out.
+    """
     if metric not in _METRICS:
         raise unknown_name("metric", metric, _METRICS)
     ax = _length_axes(result, ax)
     for index, curve in enumerate(result):
         style = series_style(curve.compiler, index)
-        mean, peak = (getattr(curve, f"{kind}_{metric}") for kind in ("mean", "max"))
+        # A flagged envelope may have been frozen, which would look like a plateau.
+        mean, peak = (
+            np.where(curve.flagged > 0, np.nan, getattr(curve, f"{kind}_{metric}"))
+            for kind in ("mean", "max")
+        )
         ax.plot(curve.lengths, mean, label=literal(curve.compiler), linewidth=1, **style)
         ax.fill_between(curve.lengths, mean, peak, color=style["color"], alpha=0.12, linewidth=0)
     ax.set_yscale("symlog", linthresh=1)

@@ -65,7 +65,8 @@ def _wins_everywhere(results: Results) -> Claim:
     return Claim(
         "`gs` wins at every length",
         "never more than 3 standard errors below `constant` or `random-walk`",
-        f"least lead, in standard errors, on the three survival figures: {_figures(np.round(margins, 1) + 0.0)}",
+        "least lead on 1 mode, 3 modes and two-qubit gates: "
+        + _figures(np.round(margins, 1) + 0.0),
         _within(margins, -3, np.inf),
     )
 
