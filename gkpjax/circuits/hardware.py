@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .. import checks
+from ..clifford.continuation import mode_links
 from ..errors import InputError
 from .circuit import Gate
-from .layout import Patch, in_phase_space, mode_links
+from .layout import Patch, in_phase_space
 
 Edges = tuple[tuple[int, int], ...]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .. import checks
 from ..clifford.descent import physical
@@ -90,12 +90,6 @@ def _shared(lattice: Lattice) -> Lattice:
 
 def in_phase_space(matrices: np.ndarray, lattice: Lattice) -> Float[np.ndarray, "*batch dim dim"]:
     return matrices if lattice.is_square else physical(matrices, lattice.basis.T)
-
-
-def mode_links(nonzero: Bool[np.ndarray, "*batch dim dim"]) -> Bool[np.ndarray, "*batch n n"]:
-    """Which 2 x 2 blocks of a qqpp matrix have an entry."""
-    n = nonzero.shape[-1] // 2
-    return np.asarray(nonzero.reshape(*nonzero.shape[:-2], 2, n, 2, n).any((-4, -2)))
 
 
 class Layout:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..clifford.continuation import mode_links
 from ..clifford.descent import squared_norm
 from ..clifford.modular import LARGEST_ENTRY
 from ..clifford.table import lift_table
 from ..lattice.action import LatticeGate, shortest
 from ..lattice.automorphisms import squeezing_cost
 from ..lattice.lattice import Lattice, connected_groups
-from .layout import Layout, Move, Patch, in_phase_space, mode_links
+from .layout import Layout, Move, Patch, in_phase_space
 
 TIE = 1e-7
 

@@ -36,7 +36,7 @@ def next_lift(
     """
     dims = tuple(int(d) for d in dims)
     W_next = np.array(W_now, np.int64)
-    touched = _links(W_gate != np.eye(len(W_next), dtype=np.int64))
+    touched = mode_links(W_gate != np.eye(len(W_next), dtype=np.int64))
     met = np.asarray((touched | touched.T).any(axis=0))
     if not met.any():
         return W_next
@@ -103,21 +103,21 @@ def _excess(W: np.ndarray, dims: tuple[int, ...], basis: np.ndarray) -> float:
     return _trace(W, basis) / max(float(squared_norm(residues)), len(W))
 
 
-def _links(nonzero: Bool[np.ndarray, "dim dim"]) -> Bool[np.ndarray, "modes modes"]:
-    """Which 2 x 2 blocks of a matrix have an entry."""
-    modes = len(nonzero) // 2
-    return np.asarray(nonzero.reshape(2, modes, 2, modes).any(axis=(0, 2)))
+def mode_links(nonzero: Bool[np.ndarray, "*batch dim dim"]) -> Bool[np.ndarray, "*batch n n"]:
+    """Which 2 x 2 blocks of a qqpp matrix have an entry."""
+    n = nonzero.shape[-1] // 2
+    return np.asarray(nonzero.reshape(*nonzero.shape[:-2], 2, n, 2, n).any((-4, -2)))
 
 
 def _support(basis: np.ndarray) -> Bool[np.ndarray, "modes pairs"]:
     """The physical modes that each canonical pair occupies."""
-    return _links(np.abs(basis) > 1e-12 * np.abs(basis).max())
+    return mode_links(np.abs(basis) > 1e-12 * np.abs(basis).max())
 
 
 def _blocks(matrix: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
     """The groups of pairs that the matrix couples, or that share a physical mode."""
     support = _support(basis).astype(float)
-    links = _links(matrix != 0) | (support.T @ support > 0)
+    links = mode_links(matrix != 0) | (support.T @ support > 0)
     count, membership = connected_components(links, directed=False)
     return [np.flatnonzero(membership == block) for block in range(count)]
 

@@ -42,7 +42,7 @@ def schedule(
     for ax, label in zip(axes, _LABELS, strict=True):
         ax.set_ylabel(label)
         ax.grid(alpha=0.25)
-    for ax in axes[2:]:
+    for ax in axes[1:]:
         if ax.dataLim.ymax > 100 * max(ax.dataLim.ymin, 1):
             ax.set_yscale("symlog")
             ax.set_ylim(bottom=max(0.8 * ax.dataLim.ymin, 0))
