@@ -81,7 +81,7 @@ def page():
     parts = [
         "# API reference",
         "These are all the public names, as in `import gkpjax as gk`. Other modules, and names "
-        "that start\nwith an underscore, are private. `make docs` writes this page from the docstrings.",
+        "that start\nwith an underscore, are private. `make docs` writes it from the docstrings.",
     ]
     for layer, title in SECTIONS.items():
         own = sorted(name for name, item in items.items() if item.__module__.split(".")[1] == layer)

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from .. import checks
 from ..clifford.continuation import next_lift
+from ..clifford.gates import lift_labels
 from ..clifford.steps import relift
 from ..clifford.table import LiftTable, lift_table
 from ..errors import InputError
@@ -21,8 +22,7 @@ from .base import BuiltinCompiler
 def small_lifts(labels: np.ndarray, dims: tuple[int, ...], basis: np.ndarray) -> np.ndarray | None:
     """Table lifts for a block of a larger code, in the form that `next_lift` takes."""
     lattice = Lattice(basis.T, dims, [0] * len(basis))
-    table = lift_table(lattice)
-    return table and table.lift(labels * lattice.d / lattice.d[:, None]).astype(np.int64)
+    return None if lift_table(lattice) is None else lift_labels(lattice, labels)
 
 
 class Lift(BuiltinCompiler):

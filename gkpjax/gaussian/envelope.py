@@ -1,5 +1,7 @@
 """Envelopes: how squeezed and displaced they are, and their Williamson form."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,7 +101,7 @@ def _block_cost(beta: list[list[Pair]]) -> Array:
 
 
 def _norm(entries: list) -> Array:
-    return sum(real * real + imag * imag for real, imag in entries)
+    return functools.reduce(jnp.add, (real * real + imag * imag for real, imag in entries))
 
 
 def _times(a: Pair, b: Pair) -> Pair:

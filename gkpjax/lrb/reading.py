@@ -68,6 +68,7 @@ def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float 
     width = 2 * math.sqrt(20 / (np.pi / 2 * math.tanh(epsilon)))
     paulis = np.linalg.norm(lattice.basis, axis=1) / lattice.d
     zs = paulis[lattice.modes + np.array(lattice.logical_pairs)]
+    terms: float
     if isinstance(chosen, Pauli):
         terms = math.prod(2 * (d // 2) + 1 for d in lattice.logical_dims)
     elif isinstance(chosen, Homodyne) or (
