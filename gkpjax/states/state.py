@@ -162,7 +162,10 @@ def tensor(*states: GridState) -> GridState:
 @functools.partial(jax.jit, static_argnames=("is_gate", "is_predictable"))
 def _followed_by(history: tuple, step: GaussianChannel, is_gate: bool, is_predictable: bool) -> Any:
     channel, gates, drift, cancelled = history
-    channel = step @ channel
+    before, channel = channel, step @ channel
+    # Terms that cancel in X blur the peaks too, by a fraction of the vacuum's variance.
+    lost = jnp.max(matmul(jnp.abs(step.X), jnp.abs(before.X)) - jnp.abs(channel.X))
+    cancelled = jnp.maximum(cancelled, channels.VACUUM_VARIANCE * jax.lax.stop_gradient(lost))
     return (
         channel,
         trusted(step.X, step.d) @ gates if is_gate else gates,
