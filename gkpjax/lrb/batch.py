@@ -1,6 +1,7 @@
 """A whole benchmarking batch as one JAX function, for use under jit, vmap and grad."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..compilers.registry import as_compiler
 from ..compilers.simple import Idle
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..gaussian.averaging import mirrored_mean
 from ..gaussian.channels import Dephasing, Noise, RandomRotation, as_operations
 from ..numerics import cast, float_dtype
@@ -38,20 +39,18 @@ def _host_steps(
     state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple
 ) -> GivenSteps:
     seed = int(checks.concrete("For a code with no lift table, the seed", seed))
-    sampler, steps, inverses = (
-        HostSampler(state.code._lattice, gates, seed, range(sequences)),
-        [],
-        [],
-    )
+    sampler = HostSampler(state.code._lattice, gates, seed, range(sequences))
+    steps: list[Any] = []
+    inverses: list[Any] = []
     for time in range(lengths[-1]):
         if time + 1 in lengths or not inverses:
             closing = sampler.closing()
         inverses.append(closing.inverses)
         steps.append(sampler.advance().steps)
-    joined = [
+    forward, back = (
         jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)
-    ]
-    return GivenSteps(*joined, jnp.zeros(sequences, jnp.int32))
+    )
+    return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32))
 
 
 def _closed_walks(
@@ -215,7 +214,8 @@ def lrb_survival(
     `noise` follows every step. The sequences are those of `run_lrb` with the same `seed`, and the
     compiler's choices are held fixed. Dephasing is averaged over each trajectory and its mirror
     image. A sequence too distorted to read counts as 1 / dimension, and adds 1 / sequences to the
-    `bound` of the `Estimate` that `with_error` returns.
+    `bound` of the `Estimate` that `with_error` returns. Without it, that length gives a `Notice`,
+    or NaN if it is traced in float32.
 
     >>> def survival(epsilon):
     ...     state = gk.grid_state(gk.square(), epsilon=epsilon)
@@ -228,9 +228,24 @@ def lrb_survival(
         decoder=decoder, frame=frame, seed=seed, tolerance=tolerance,
     )  # fmt: skip
     if not with_error:
-        return values.mean(1)
+        return _marked(values.mean(1), jax.lax.stop_gradient(bounds).max(1) > 0.1)
     spread = jax.lax.stop_gradient(values).std(1, ddof=min(1, sequences - 1))
     return Estimate(values.mean(1), jax.lax.stop_gradient(bounds).mean(1), spread / sequences**0.5)
+
+
+def _marked(survival: Array, flagged: Array) -> Array:
+    """Sequences that float64 cannot read are as good as random. In float32 they may not be."""
+    if not checks.is_traced(flagged):
+        if flagged.any():
+            warnings.warn(
+                f"Some sequences are too distorted to read in {survival.dtype}, and count as a "
+                "random guess. Pass with_error=True for a bound on the effect.",
+                Notice,
+                stacklevel=3,
+            )
+    elif survival.dtype != np.float64:
+        return survival * jnp.where(flagged, jnp.nan, 1).astype(survival.dtype)
+    return survival
 
 
 class _States(eqx.Module):

@@ -9,7 +9,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.linalg
 import scipy.stats
 from jaxtyping import Array, ArrayLike, Float
 
@@ -57,12 +56,12 @@ class NoiseFit:
 
 
 @eqx.filter_jit
-def _simulate(x: Array, names: tuple, given: dict, code: Code, options: dict) -> tuple:
+def _simulate(x: ArrayLike, names: tuple, given: dict, code: Code, options: dict) -> tuple:
     """The Jacobian of the mean survival, and each sequence's survival and error bound."""
 
     def mean(x: Array) -> tuple[Array, Array]:
         values = given | dict(zip(names, x, strict=True))
-        noise = [Loss(values["transmissivity"])]
+        noise: list[Any] = [Loss(values["transmissivity"])]
         noise += [Dephasing(values["dephasing"])] if "dephasing" in values else []
         each = sequence_survivals(grid_state(code, epsilon=values["epsilon"]), noise, **options)
         return each[0].mean(1), each
@@ -108,7 +107,7 @@ def fit_noise(
         )
     options = {
         "lengths": lengths, "compiler": compiler, "gates": gates, "decoder": decoder,
-        "frame": frame, "sequences": checks.integer("sequences", sequences, 2, 2**24),
+        "frame": frame, "sequences": checks.integer("sequences", sequences, 4 * len(data), 2**24),
         "seed": checks.integer("seed", seed, 0, MAX_SEED), "tolerance": 1e-9,
     }  # fmt: skip
     held = {name: np.array(value) for name, value in given.items() if value}
@@ -120,24 +119,19 @@ def fit_noise(
             raise InputError(f"The model cannot be computed at {names} = {x.tolist()}.")
         return values, jacobian, bounds.mean(1)
 
-    def weighted_by(variance: np.ndarray) -> Problem:
-        whiten = scipy.linalg.inv(scipy.linalg.cholesky(variance, lower=True))
+    def linearised(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values, jacobian, _ = simulate(x)
+        # Dividing by fewer than `sequences` keeps the inverse of a sampled covariance unbiased.
+        sampling = np.cov(values) / (sequences - len(lengths) - 2)
+        return values.mean(1) - data, jacobian, spread + sampling
 
-        def linearised(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, jacobian, _ = simulate(x)
-            return whiten @ (values.mean(1) - data), whiten @ jacobian
-
-        return Problem(linearised, low, high)
-
+    problem = Problem(linearised, low, high)
     with jax.enable_x64(True):
         require_full_sum(decoder, grid_state(code))
-        # Equal weights find the right valley; the model's own variance is known only there.
-        best = weighted_by(np.eye(len(data)) * np.diag(spread).max()).solve(
-            _first_guess(start, names, lengths)
-        )[0]
-        for _ in range(2):
-            problem = weighted_by(spread + np.cov(simulate(best)[0]) / sequences)
-            best, chi_square = problem.solve(best)
+        # Equal weights find the right valley from a poor first guess.
+        equal = np.eye(len(data)) * np.diag(spread).max()
+        rough = Problem(lambda x: (*linearised(x)[:2], equal), low, high)
+        best, chi_square = problem.solve(rough.solve(_first_guess(start, names, lengths))[0])
         intervals = {name: Interval(value, value, value) for name, value in given.items()}
         for index, name in enumerate(names):
             ends = (problem.limit(best, chi_square, index, side) for side in (-1, 1))

@@ -63,6 +63,7 @@ def minimize(
     optimizer = optax.lbfgs() if optimizer is None else optimizer
     checks.instance("optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.05)")
     given, structure = jax.tree.flatten(parameters)
+    nest = functools.partial(jax.tree.unflatten, structure)
     leaves = [one if isinstance(one, Parameter) else Unconstrained(one) for one in given]
     if not sum(leaf.start.size for leaf in leaves):
         raise InputError("There is nothing to optimise. Give a parameter, such as Positive(0.1).")
@@ -73,20 +74,19 @@ def minimize(
 
     def with_values(free: Array) -> tuple[Array, list[Array]]:
         values = [leaf.value(part) for leaf, part in zip(leaves, unravel(free), strict=True)]
-        result = loss(structure.unflatten(values))
+        result = loss(nest(values))
         if jnp.shape(result):
             raise InputError(f"The loss must be one number; got shape {jnp.shape(result)}.")
         return result, values
 
-    def nested(free: Array) -> Any:
-        return structure.unflatten(unravel(free))
-
-    points, stop = _descend(_Objective(with_values), nested(flat), optimizer, steps, tolerance)
+    points, stop = _descend(
+        _Objective(with_values), nest(unravel(flat)), optimizer, steps, tolerance
+    )
     history = np.array([point.loss for point in points])
     best = points[int(history.argmin()) if stop else -1]
     at_bound = any(leaf.at_bound(value) for leaf, value in zip(leaves, best.values, strict=True))
     path = [np.stack(parts) for parts in zip(*(point.values for point in points), strict=True)]
-    found = structure.unflatten(best.values), float(best.loss), history, structure.unflatten(path)
+    found = nest(best.values), float(best.loss), history, nest(path)
     optimum = Optimum(*found, converged=not stop, at_bound=at_bound, notices=())
     if stop:
         optimum = with_notice(optimum, f"The search has not converged: {stop}.")

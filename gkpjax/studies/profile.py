@@ -1,6 +1,7 @@
 """Confidence intervals of a least-squares fit, from its profile likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -10,46 +11,51 @@ from jaxtyping import Float
 Vector = Float[np.ndarray, " parameters"]
 _SIGMAS = 1.959964  # A 95% interval.
 _SEARCHES = 20
+_REWEIGHTINGS = 2
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(covariance))
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`linearised(x)` gives residuals of unit variance, and their Jacobian."""
+    """`linearised(x)` gives the residuals, their Jacobian and their covariance."""
 
-    linearised: Callable[[Vector], tuple[np.ndarray, np.ndarray]]
+    linearised: Callable[[Vector], tuple[np.ndarray, np.ndarray, np.ndarray]]
     low: Vector
     high: Vector
 
     def solve(self, start: Vector, held: int | None = None) -> tuple[Vector, float]:
         """The best parameters and their chi-square, with the entry `held` left at its start."""
-        moving = np.arange(len(start)) != held
-        last: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        moving, best = np.arange(len(start)) != held, start.copy()
 
-        def at(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if values.tobytes() not in last:
-                point = start.copy()
-                point[moving] = values
-                residuals, jacobian = self.linearised(point)
-                last[values.tobytes()] = residuals, jacobian[:, moving]
-            return last[values.tobytes()]
+        @functools.cache
+        def at(*values: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            point = start.copy()
+            point[moving] = values
+            return self.linearised(point)
 
-        best = start.copy()
-        if moving.any():
+        # The covariance depends on the parameters, so the weights follow the solution.
+        for _ in range(_REWEIGHTINGS if moving.any() else 0):
+            whiten = _whitening(at(*best[moving])[2])
             best[moving] = scipy.optimize.least_squares(
-                lambda values: at(values)[0],
-                start[moving],
-                lambda values: at(values)[1],
+                lambda values, whiten=whiten: whiten @ at(*values)[0],
+                best[moving],
+                lambda values, whiten=whiten: whiten @ at(*values)[1][:, moving],
                 (self.low[moving], self.high[moving]),
                 method="dogbox",
                 x_scale="jac",
                 ftol=1e-6 if held is None else 1e-3,
                 max_nfev=200 if held is None else 40,
             ).x
-        return best, float(np.sum(at(best[moving])[0] ** 2))
+        residuals, _, covariance = at(*best[moving])
+        return best, float(np.sum((_whitening(covariance) @ residuals) ** 2))
 
     def covariance(self, best: Vector) -> Float[np.ndarray, "parameters parameters"]:
         """The inverse of the information; huge, but finite, along a direction that has none."""
-        jacobian = self.linearised(best)[1]
+        _, jacobian, covariance = self.linearised(best)
+        jacobian = _whitening(covariance) @ jacobian
         norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
         scaled = jacobian / norms
         return np.linalg.inv(scaled.T @ scaled + 1e-12 * np.eye(len(best))) / np.outer(norms, norms)
@@ -65,7 +71,7 @@ class Problem:
         column = self.covariance(best)[index]
         distance = min(_SIGMAS * column[index] ** 0.5, room)
         inside, outside, near, ridge = 0.0, np.inf, best, side * column / column[index]
-        for _ in range(_SEARCHES):
+        for attempt in range(_SEARCHES):
             guess = np.clip(near + ridge * (distance - inside), self.low, self.high)
             point, chi_square = self.solve(guess, index)
             sigmas = max(chi_square - least, 1e-6) ** 0.5
@@ -77,8 +83,9 @@ class Problem:
                 return None
             else:
                 inside, near, ridge = distance, point, (point - near) / (distance - inside)
-            # The root of the chi-square is nearly straight. Where it is not, bisect.
-            distance = min(distance * min(_SIGMAS / sigmas, 4), room)
+            # The root of the chi-square is nearly straight. Where it is not, stride or bisect.
+            least_growth = 0 if np.isfinite(outside) else 1.2**attempt
+            distance = min(distance * max(min(_SIGMAS / sigmas, 4), least_growth), room)
             margin = 0.1 * (outside - inside)
             if np.isfinite(outside) and not inside + margin < distance < outside - margin:
                 distance = (inside + outside) / 2

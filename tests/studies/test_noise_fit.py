@@ -60,7 +60,7 @@ def test_profile_intervals_match_a_scan_and_cover_the_truth():
 
         def linearised(p, data=data):
             decay = np.exp(-p[1] * x)
-            return (p[0] * decay - data) / 0.1, np.stack([decay, -p[0] * x * decay], 1) / 0.1
+            return p[0] * decay - data, np.stack([decay, -p[0] * x * decay], 1), 0.01 * np.eye(8)
 
         problem = Problem(linearised, np.zeros(2), np.full(2, 10.0))
         best, least = problem.solve(np.ones(2))

@@ -101,12 +101,22 @@ def test_a_state_too_distorted_for_float32_is_flagged_and_not_wrong():
         state = gk.grid_state(CODE, epsilon=0.1 + 0 * stretch)
         turn = gk.Gaussian([[0.6, 0.8], [-0.8, 0.6]])
         gate = turn @ shear
-        return gk.survival(gk.apply([gate, gk.DisplacementNoise(1e-7), gate.inverse()], state))
+        return gk.survival(
+            gk.apply([gate, gk.DisplacementNoise(0.01 / stretch**2), gate.inverse()], state)
+        )
 
-    stretches, run = np.geomspace(1, 3000, 12), quick_jit(jax.vmap(there_and_back))
+    stretches, run = np.geomspace(1, 1e6, 19), quick_jit(jax.vmap(there_and_back))
     exact, single = run(stretches), np.asarray(run(stretches.astype(np.float32)))
     flagged = np.isnan(single)
-    assert not flagged[0]
+    assert flagged[-1] and not flagged[0]
     both = ~flagged & np.isfinite(exact)
     np.testing.assert_allclose(single[both], np.asarray(exact)[both], atol=1e-4, rtol=0)
-    assert flagged[-1] or abs(single[-1] - exact[-1]) < 1e-4
+
+
+def test_sequences_that_outgrow_float32_give_nan():
+    def curve(epsilon):
+        state, options = gk.grid_state(CODE, epsilon=epsilon), {"compiler": "random-walk"}
+        return gk.lrb_survival(state, None, lengths=[1, 400], sequences=2, **options)
+
+    short, long = np.asarray(quick_jit(curve)(np.float32(0.1)))
+    assert short > 0.9 and np.isnan(long)
