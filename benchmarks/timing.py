@@ -15,7 +15,5 @@ def best_seconds(function, repeats=3):
 
 
 def duration(value):
-    for unit, scale in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
-        if value >= scale:
-            break
+    unit, scale = ("s", 1) if value >= 1 else ("ms", 1e-3) if value >= 1e-3 else ("µs", 1e-6)
     return f"{value / scale:.3g} {unit}"

@@ -9,7 +9,7 @@ import stim
 
 from .. import checks
 from ..compilers.base import BuiltinCompiler, Compiler
-from ..compilers.gs import GaussianStabilizer
+from ..compilers.gs import GSCompiler
 from ..compilers.registry import COMPILERS, as_compiler, require_name
 from ..errors import InputError, Notice
 from ..lattice.code import Code
@@ -141,12 +141,21 @@ class Compilation:
         )
 
 
+def _same_summands(*codes: Code) -> bool:
+    first, second = ({part.lattice for part in code._lattice.components} for code in codes)
+    return first == second
+
+
 def _strategy(job: Job, compiler: Any) -> Strategy:
     layout, limits, generator = job.layout, job.limits, np.random.default_rng(job.seed)
     if isinstance(compiler, Compiler) and type(compiler) not in COMPILERS.values():
         return CustomStrategy(layout, limits, as_compiler(compiler, layout.code), generator)
     # A built-in compiler's object gives only its kind and options; the layout gives the code.
     name = compiler.name if isinstance(compiler, BuiltinCompiler) else compiler
+    if isinstance(compiler, BuiltinCompiler) and not _same_summands(compiler.code, layout.code):
+        raise InputError(
+            f"The {name} compiler was built for another code. Pass that one as `code`."
+        )
     require_name(name)
     if name == "idle":
         raise InputError(
@@ -154,7 +163,7 @@ def _strategy(job: Job, compiler: Any) -> Strategy:
             "Choose from: constant, random-walk, gs, lift."
         )
     if name == "gs":
-        length = compiler.walk_length if isinstance(compiler, GaussianStabilizer) else 2
+        length = compiler.walk_length if isinstance(compiler, GSCompiler) else 2
         return GreedyStrategy(layout, limits, length)
     if name == "random-walk":
         return RandomStrategy(layout, limits, generator)

@@ -10,7 +10,7 @@ from gkpjax.circuits.qiskit_reader import standard_gates
 from gkpjax.circuits.read_limits import check_depth, check_qubits
 from gkpjax.circuits.read_operations import (
     Composite,
-    Idle,
+    IdleCompiler,
     MatrixGate,
     Operation,
     Part,
@@ -46,7 +46,7 @@ def _standard_definitions() -> dict[str, Definition]:
     def define(name: str, angles: int, width: int, constructor: Any) -> Definition:
         def build(values: tuple[float, ...]) -> Operation:
             if name == "delay":
-                return Idle(name, width)
+                return IdleCompiler(name, width)
             return MatrixGate(name, width, lambda: constructor(*values).to_matrix())
 
         return Definition(angles, width, build, disputed_phase=name in ("U", "u", "u2", "u3"))

@@ -11,7 +11,7 @@ from gkpjax.circuits.read_builder import CircuitBuilder, feed_forward, unbound_p
 from gkpjax.circuits.read_limits import check_depth, check_operations, check_qubits
 from gkpjax.circuits.read_operations import (
     Composite,
-    Idle,
+    IdleCompiler,
     MatrixGate,
     Operation,
     Part,
@@ -106,7 +106,7 @@ class _Converter:
         if isinstance(source, qiskit.Reset):
             return _Reset(name, width)
         if isinstance(source, qiskit.Barrier | qiskit.Delay):
-            return Idle(name, width)
+            return IdleCompiler(name, width)
         linear = self.library.LinearFunction | self.library.PermutationGate
         if isinstance(source, self.info.Clifford | linear):
             return self.tableau_gate(source)

@@ -84,7 +84,7 @@ class MatrixGate(Operation):
         return self._compute()
 
 
-class Idle(Operation):
+class IdleCompiler(Operation):
     """An instruction that does nothing to the state, such as a barrier."""
 
     accepted = True
@@ -149,7 +149,7 @@ class Composite(Operation):
 
 def power(name: str, base: Operation, exponent: float) -> Operation:
     """`base` to a power, with eigenphases in (-pi, pi] as OpenQASM 3 has them."""
-    if isinstance(base, Idle):
+    if isinstance(base, IdleCompiler):
         return base
     if isinstance(base, Composite) and exponent == int(exponent):
         base = base.inverse if exponent < 0 else base

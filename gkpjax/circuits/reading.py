@@ -42,7 +42,7 @@ def read_circuit(
         Notice: Once for each kind of thing that was skipped or rounded.
 
     >>> import stim
-    >>> circuit = read_circuit(stim.Circuit("H 0\\nCX 0 1 0 2"))
+    >>> circuit = gk.read_circuit(stim.Circuit("H 0\\nCX 0 1 0 2"))
     >>> [(gate.name, gate.qubits) for gate in circuit.gates]
     [('H', (0,)), ('CX', (0, 1)), ('CX', (0, 2))]
     >>> print(circuit.tableau().z_output(0))

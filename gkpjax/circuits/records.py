@@ -41,20 +41,20 @@ Method = Literal["exact", "sampled", "bounds"]
 class Probability:
     """A probability, and how well it is known.
 
-    It lies between `lower` and `upper`, up to the standard error `stderr` of any sampling. `value`
+    It lies between `low` and `high`, up to the standard error `stderr` of any sampling. `value`
     is None if `method` is "bounds", and otherwise "exact" or "sampled".
     """
 
     method: Method
     value: float | None
     stderr: float
-    lower: float
-    upper: float
+    low: float
+    high: float
 
     def complement(self) -> "Probability":
         """The probability of the opposite."""
         value = None if self.value is None else 1 - self.value
-        return Probability(self.method, value, self.stderr, 1 - self.upper, 1 - self.lower)
+        return Probability(self.method, value, self.stderr, 1 - self.high, 1 - self.low)
 
     def __str__(self) -> str:
         if self.value is not None:
@@ -62,7 +62,7 @@ class Probability:
                 f"{self.value:.6f}" if not self.stderr else f"{self.value:.4f} +- {self.stderr:.4f}"
             )
         # Rounding outwards keeps them bounds.
-        low, high = np.floor(self.lower * 1e5) / 1e5, np.ceil(self.upper * 1e5) / 1e5
+        low, high = np.floor(self.low * 1e5) / 1e5, np.ceil(self.high * 1e5) / 1e5
         return f"{low:.5f} to {high:.5f}" + (f" +- {self.stderr:.4f}" if self.stderr else "")
 
 
@@ -70,19 +70,19 @@ class _Range(NamedTuple):
     """Limits on a probability in each trajectory, and the standard error of a sampled sum."""
 
     method: Method
-    lower: Float[np.ndarray, " trajectories"]
-    upper: Float[np.ndarray, " trajectories"]
+    low: Float[np.ndarray, " trajectories"]
+    high: Float[np.ndarray, " trajectories"]
     stderr: float = 0.0
 
     def mean(self) -> Probability:
-        method, stderr, count = self.method, self.stderr, len(self.lower)
+        method, stderr, count = self.method, self.stderr, len(self.low)
         if count > 1:
             method = "bounds" if method == "bounds" else "sampled"
-            stderr = max(self.lower.std(ddof=1), self.upper.std(ddof=1)) / count**0.5
-        ends = self.lower.mean(), self.upper.mean()
-        lower, middle, upper = np.clip([ends[0], np.mean(ends), ends[1]], 0, 1).tolist()
+            stderr = max(self.low.std(ddof=1), self.high.std(ddof=1)) / count**0.5
+        ends = self.low.mean(), self.high.mean()
+        low, middle, high = np.clip([ends[0], np.mean(ends), ends[1]], 0, 1).tolist()
         value = None if method == "bounds" else middle
-        return Probability(method, value, float(stderr), lower, upper)
+        return Probability(method, value, float(stderr), low, high)
 
 
 class _RecordWeights(BinWeights):
@@ -168,12 +168,12 @@ class Readout:
                 return found
         if len(checks) > 1:
             union = self._union_bounds(checks)
-            lower, upper = (
-                np.maximum(found.lower, union.lower),
-                np.minimum(found.upper, union.upper),
+            low, high = (
+                np.maximum(found.low, union.low),
+                np.minimum(found.high, union.high),
             )
-            found = _Range("bounds", lower, upper)
-        width = (found.upper - found.lower).mean()
+            found = _Range("bounds", low, high)
+        width = (found.high - found.low).mean()
         if _EXACT_AXES_PER_TRAJECTORY < axes <= _SAMPLED_AXES:
             spread = _SPREAD**axes * 2 ** ((axes - len(checks)) / 2)
             if 4 * spread / self.samples**0.5 < width:
@@ -205,16 +205,16 @@ class Readout:
         """From each check alone and, where that is cheap, from each pair of them."""
         singles = [self._range(check) for check in checks]
         # A sampled figure bounds nothing.
-        least = np.array([(1 - one.upper) * (one.method != "sampled") for one in singles])
-        most = np.array([1 - one.lower * (one.method != "sampled") for one in singles])
+        least = np.array([(1 - one.high) * (one.method != "sampled") for one in singles])
+        most = np.array([1 - one.low * (one.method != "sampled") for one in singles])
         low, high, count = least.max(0), most.sum(0), len(checks)
         simple = all(len(check.records) == 1 for check in checks)
         if simple and self.count == 1 and 2 < count <= _PAIRED_CHECKS:
             both_least, both_most = np.zeros((2, count, count))
             for i, j in itertools.combinations(range(count), 2):
                 pair = self._range(checks[i], checks[j])
-                both_least[i, j] = max(least[i, 0] + least[j, 0] - 1 + pair.lower[0], 0)
-                both_most[i, j] = most[i, 0] + most[j, 0] - 1 + pair.upper[0]
+                both_least[i, j] = max(least[i, 0] + least[j, 0] - 1 + pair.low[0], 0)
+                both_most[i, j] = most[i, 0] + most[j, 0] - 1 + pair.high[0]
             # Hunter's bound from above, and that of Dawson and Sankoff from below.
             high = high + minimum_spanning_tree(-both_least).sum()
             k = np.arange(1, count)

@@ -75,7 +75,7 @@ def prediction_tables(predictions: Sequence["Prediction"], rows: int | None) -> 
     """The compilers side by side, and then each outcome's error rate."""
     table = [["compiler", "survival", "worst qubit's survival", "record error rate"]]
     for one in predictions:
-        worst = min(one.qubit_survival, key=lambda chance: chance.lower)
+        worst = min(one.qubit_survival, key=lambda chance: chance.low)
         table.append([one.compiler, str(one.survival), str(worst), str(one.error_rate or "-")])
     parts = [aligned(table, left=1)]
     outcomes = predictions[0].outcomes

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from ..errors import InputError
 from . import options
+from .output import require_outputs
 
 _COMPILERS = "constant", "random-walk", "gs", "lift"
 
@@ -88,7 +88,7 @@ def command(
     compared = list(dict.fromkeys([*others, compiler]))
     for name in compared:
         require_name(name)
-    _require_outputs(file, out, plot)
+    require_outputs(out, plot, kept=[file])
     shared["code"], circuit = load_code(code), read_circuit(file)
     schedule = compile_circuit(circuit, compiler=compiler, **shared)
     extra: dict[str, Any] = {}
@@ -110,16 +110,3 @@ def command(
 
         save(draw(schedule, epsilon=noise["epsilon"])[0], plot)
     click.echo(text)
-
-
-def _require_outputs(file: Path, out: Path | None, plot: Path | None) -> None:
-    """Refuse files that could not or should not be written, before any long work."""
-    if plot:
-        from ..plot.style import require_picture_path
-
-        require_picture_path(plot)
-    if out and not out.parent.is_dir():
-        raise InputError(f"Cannot write {out}: its folder does not exist.")
-    paths = [path.resolve() for path in (file, out, plot) if path]
-    if len(set(paths)) < len(paths):
-        raise InputError("The circuit, --out and --plot must be different files.")

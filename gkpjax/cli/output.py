@@ -31,17 +31,7 @@ class Output:
     kept: Sequence[Path | str | None]
 
     def __post_init__(self) -> None:
-        taken = [Path(path).resolve() for path in self.kept if path]
-        for path in filter(None, (self.table, self.plot)):
-            if not path.parent.is_dir():
-                raise InputError(f"Cannot write {path}: it must be a file in a folder that exists.")
-            if path.resolve() in taken or _holds_results(path):
-                raise InputError(f"Writing {path} would replace results or input. Name another.")
-            taken.append(path.resolve())
-        if self.plot:
-            from ..plot.style import require_picture_path
-
-            require_picture_path(self.plot)
+        require_outputs(self.table, self.plot, kept=self.kept)
 
     def show(self, results: Sequence["LRBResult"], *, listed: bool = True) -> None:
         from ..lrb.results import FORMAT_VERSION
@@ -61,6 +51,23 @@ class Output:
 
             ax = lrb.survival(results[0]) if len(results) == 1 else lrb.lifetimes(results)
             style.save(ax, self.plot)
+
+
+def require_outputs(
+    data: Path | None, plot: Path | None, *, kept: Sequence[Path | str | None]
+) -> None:
+    """Refuse files that could not or should not be written, before any long work."""
+    taken = [Path(path).resolve() for path in kept if path]
+    for path in filter(None, (data, plot)):
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: it must be a file in a folder that exists.")
+        if path.resolve() in taken or _holds_results(path):
+            raise InputError(f"Writing {path} would replace results or input. Name another.")
+        taken.append(path.resolve())
+    if plot:
+        from ..plot.style import require_picture_path
+
+        require_picture_path(plot)
 
 
 def _holds_results(path: Path) -> bool:

@@ -101,9 +101,14 @@ def listed_gates(lattice: Lattice, gates: str) -> LatticeGate | None:
     return elementary_gates(lattice) if gates == "elementary" else two_qudit_group(lattice)
 
 
-@functools.lru_cache(maxsize=8)
 def table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:
     """None if the code has no table, and needs a `HostSampler`."""
+    listed_gates(lattice, gates)
+    return _table_steps(lattice, gates, dtype)
+
+
+@functools.lru_cache(maxsize=8)
+def _table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:
     listed, table = listed_gates(lattice, gates), lift_table(lattice)
     if table is None:
         return None

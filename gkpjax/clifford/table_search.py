@@ -12,6 +12,7 @@ from jaxtyping import Int
 from ..lattice import automorphisms
 from ..lattice.automorphisms import Matrices
 from ..lattice.lattice import Lattice
+from . import descent
 from .isometries import automorphisms_within
 
 _CHUNK = 20_000
@@ -57,11 +58,7 @@ def products(left: Matrices, right: Matrices) -> Matrices:
 
 
 def lattice_cost(matrices: Matrices, lattice: Lattice) -> np.ndarray:
-    return automorphisms.squeezing_cost(_physical(matrices, lattice))
-
-
-def _physical(matrices: Matrices, lattice: Lattice) -> np.ndarray:
-    return lattice.basis.T @ matrices @ np.linalg.inv(lattice.basis.T)
+    return descent.cost(matrices, lattice.basis.T)
 
 
 class _Search:
@@ -103,7 +100,9 @@ class _Search:
     def offer(self, candidates: Matrices) -> Int[np.ndarray, " improved"]:
         """Keep the candidates that beat their double coset's best; return those cosets."""
         # With all of its excess in one mode, a trace has its least cost.
-        excess = (_physical(candidates, self.lattice) ** 2).sum((1, 2)) / 2 - self.lattice.modes
+        excess = (descent.physical(candidates, self.lattice.basis.T) ** 2).sum(
+            (1, 2)
+        ) / 2 - self.lattice.modes
         floor = 2 * np.arccosh(1 + np.maximum(excess, 0)) ** 2
         hopeful = floor < self.costs.max()
         candidates, floor = candidates[hopeful], floor[hopeful]

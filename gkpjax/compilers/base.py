@@ -4,13 +4,15 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .. import checks
 from ..clifford.coordinates import code_preserving, rounded, to_lattice, to_physical, undeformed
 from ..errors import InputError
+from ..gaussian.channels import require_key
 from ..gaussian.operation import Gaussian, require_single
-from ..lattice.action import LatticeGate
+from ..lattice.action import LatticeGate, raw_phases
 from ..lattice.code import Code, require_code
 from ..numerics import cast, float_dtype
 
@@ -43,10 +45,14 @@ class Compiler(eqx.Module):
         chosen = self.step(to_physical(code, envelope), to_physical(code, gate), key)
         require_single(f"The result of {type(self).__name__}.step", chosen, code.modes)
         raw = to_lattice(code, cast(chosen, envelope.matrix.dtype))
-        exact = rounded(raw)
-        # An operation off the lattice keeps its error, so that the kernel's check finds it.
-        close = abs(raw.matrix - exact.matrix).max() < 1e-3
-        return jax.tree.map(lambda a, b: jax.numpy.where(close, a, b), exact, raw) @ envelope
+        exact, lattice = rounded(raw), code._lattice
+        extra, d = exact @ gate.inverse(lattice), lattice.d.astype(raw.matrix.dtype)
+        x = (extra.matrix - jnp.eye(len(d), dtype=d.dtype)) / d[None]
+        integers = raw.matrix, x, raw_phases(extra, lattice)
+        offset = jnp.array([jnp.abs(part - jnp.round(part)).max() for part in integers]).max()
+        # A wrong logical action leaves NaN in the envelope for good, which the drivers report.
+        faithful = offset < (1e-6 if d.dtype == jnp.float64 else 1e-2) / d.max()
+        return LatticeGate(exact.matrix, jnp.where(faithful, exact.shift, jnp.nan)) @ envelope
 
 
 class BuiltinCompiler(Compiler):
@@ -56,9 +62,21 @@ class BuiltinCompiler(Compiler):
 
     def __check_init__(self) -> None:
         require_code(self.code)
+        if type(self).step is not BuiltinCompiler.step:
+            raise InputError(
+                f"Benchmarks would bypass {type(self).__name__}.step. Subclass gkpjax.Compiler "
+                "instead, and call the built-in compiler from your own step."
+            )
 
     def step(self, envelope: Gaussian, gate: Gaussian, key: PRNGKeyArray | None = None) -> Gaussian:
-        """The operation to apply for `gate`. Its discrete choices carry no derivative."""
+        """The operation to apply for `gate`. Its discrete choices carry no derivative.
+
+        Give each step its own `key`: `random-walk` needs it, and without it `lift` breaks every tie
+        between shifts the same way.
+        """
+        if key is None and self.name == "random-walk":
+            raise InputError("A random walk needs a key for each step, such as jax.random.key(0).")
+        require_key(key)
         now, base = self._in_lattice(envelope, gate)
         fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, 0)
         following = self._step(now, base, fresh)

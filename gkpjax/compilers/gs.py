@@ -18,7 +18,7 @@ from .search import Candidates, best_walks, candidates
 from .walks import walks
 
 
-class GaussianStabilizer(BuiltinCompiler):
+class GSCompiler(BuiltinCompiler):
     """Precede each gate by the walk of at most `walk_length` stabilizer generators that leaves the
     least squeezing, Tr ln^2(M M^T), and among ties the least displacement."""
 

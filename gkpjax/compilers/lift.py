@@ -25,7 +25,7 @@ def small_lifts(labels: np.ndarray, dims: tuple[int, ...], basis: np.ndarray) ->
     return None if lift_table(lattice) is None else lift_labels(lattice, labels)
 
 
-class Lift(BuiltinCompiler):
+class LiftCompiler(BuiltinCompiler):
     """Make each envelope the least-squeezing known one for the logical gate so far.
 
     Its shift is the shortest possible, and the key breaks ties so that no drift builds up.

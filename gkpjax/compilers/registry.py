@@ -7,12 +7,13 @@ from ..clifford.coordinates import undeformed
 from ..errors import InputError, unknown_name
 from ..lattice.code import Code, require_code
 from .base import BuiltinCompiler, Compiler
-from .gs import GaussianStabilizer
-from .lift import Lift
-from .simple import Constant, Idle, RandomWalk
+from .gs import GSCompiler
+from .lift import LiftCompiler
+from .simple import ConstantCompiler, IdleCompiler, RandomWalkCompiler
 
 COMPILERS: dict[str, type[BuiltinCompiler]] = {
-    kind.name: kind for kind in (Idle, Constant, RandomWalk, GaussianStabilizer, Lift)
+    kind.name: kind
+    for kind in (IdleCompiler, ConstantCompiler, RandomWalkCompiler, GSCompiler, LiftCompiler)
 }
 
 
@@ -36,6 +37,6 @@ def as_compiler(compiler: Any, code: Code, *, walk_length: int = 2) -> Compiler:
 
 @functools.lru_cache(maxsize=32)
 def _named(name: str, code: Code, walk_length: int) -> Compiler:
-    if name == GaussianStabilizer.name:
-        return GaussianStabilizer(code, walk_length=walk_length)
+    if name == GSCompiler.name:
+        return GSCompiler(code, walk_length=walk_length)
     return COMPILERS[name](code)

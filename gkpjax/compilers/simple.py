@@ -12,7 +12,7 @@ from .base import BuiltinCompiler
 from .walks import single_steps
 
 
-class Idle(BuiltinCompiler):
+class IdleCompiler(BuiltinCompiler):
     """Apply no gate, so that only the noise acts. It is a reference, and compiles nothing."""
 
     name: ClassVar[str] = "idle"
@@ -23,7 +23,7 @@ class Idle(BuiltinCompiler):
         return envelope
 
 
-class Constant(BuiltinCompiler):
+class ConstantCompiler(BuiltinCompiler):
     """Always use the base implementation."""
 
     name: ClassVar[str] = "constant"
@@ -34,7 +34,7 @@ class Constant(BuiltinCompiler):
         return gate @ envelope
 
 
-class RandomWalk(BuiltinCompiler):
+class RandomWalkCompiler(BuiltinCompiler):
     """Precede each gate by the identity, a stabilizer generator or an inverse, at random."""
 
     name: ClassVar[str] = "random-walk"

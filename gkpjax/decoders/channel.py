@@ -20,7 +20,7 @@ from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.preparation import grid_state
 from ..states.state import GridState, apply
 from .readout import logical_state
-from .syndrome import ClosestPoint
+from .syndrome import ClosestPointDecoder
 
 _MAX_DIMENSION = 16
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -107,7 +107,7 @@ def logical_channel(
     probes, inverse = cast(_probes(dimension), dtype)
     widths = cast(checks.positive_epsilon(epsilon), dtype)
     states = apply(operations, _encoded(code, widths, envelope, probes, inverse), key=key)
-    decoder, allowed = ClosestPoint(samples=samples), resolve_tolerance(tolerance, dtype)
+    decoder, allowed = ClosestPointDecoder(samples=samples), resolve_tolerance(tolerance, dtype)
     outputs = logical_state(
         states, decoder=decoder, frame=frame, tolerance=tolerance, with_error=True, key=key
     )

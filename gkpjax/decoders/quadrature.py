@@ -81,7 +81,7 @@ def _along_z(
     return combine(lambda total: total[0], sums, sums.bound)
 
 
-class Homodyne(Decoder):
+class HomodyneDecoder(Decoder):
     """Measure the quadrature of each logical Z, and round to the nearest logical value."""
 
     name: ClassVar[str] = "homodyne"
@@ -91,7 +91,7 @@ class Homodyne(Decoder):
         return _along_z(BinWeights, self.samples, state, tolerance, key)
 
 
-class Pauli(Decoder):
+class PauliDecoder(Decoder):
     """Average the shortest translations of the logical Z group: (1 + <Z>) / 2 on one qubit."""
 
     name: ClassVar[str] = "pauli"

@@ -13,11 +13,12 @@ from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.splitting import independent_parts
 from ..states.state import GridState, in_tracked_frame, over_batch, require_state
 from .base import Decoder
-from .quadrature import Homodyne, Pauli
-from .syndrome import ClosestPoint, Projector, SyndromeDecoder
+from .quadrature import HomodyneDecoder, PauliDecoder
+from .syndrome import ClosestPointDecoder, ProjectorDecoder, SyndromeDecoder
 
 DECODERS: dict[str, type[Decoder]] = {
-    kind.name: kind for kind in (Homodyne, Pauli, Projector, ClosestPoint)
+    kind.name: kind
+    for kind in (HomodyneDecoder, PauliDecoder, ProjectorDecoder, ClosestPointDecoder)
 }
 FRAMES = ("lab", "tracked")
 _MAX_DENSITY_DIMENSION = 256

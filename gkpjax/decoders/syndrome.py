@@ -24,7 +24,7 @@ from ..states.state import GridState
 from ..states.weighted import Head, Sums, Weights, weighted_sum
 from .base import Decoder, certain, combine, jackknife
 from .cells import Cell, rule_count, voronoi_cells
-from .quadrature import Homodyne
+from .quadrature import HomodyneDecoder
 
 _MAX_HEAD = 2**15
 
@@ -193,13 +193,13 @@ class SyndromeDecoder(Decoder):
         return _normalised(state, weights, finish, tolerance, self.samples, key)
 
 
-class Projector(SyndromeDecoder):
+class ProjectorDecoder(SyndromeDecoder):
     """Project onto the ideal code space: the logical state given a trivial syndrome."""
 
     name: ClassVar[str] = "projector"
 
 
-class ClosestPoint(SyndromeDecoder):
+class ClosestPointDecoder(SyndromeDecoder):
     """Measure the syndrome ideally, and undo the shortest displacement that explains it."""
 
     name: ClassVar[str] = "closest-point"
@@ -211,5 +211,5 @@ class ClosestPoint(SyndromeDecoder):
         """A true probability."""
         if state.code._deformation is None and state.code._lattice.is_rectangular:
             # The cell is a box along the Paulis, so each logical Z is decoded on its own.
-            return Homodyne(samples=self.samples).all_zero(state, tolerance, key)
+            return HomodyneDecoder(samples=self.samples).all_zero(state, tolerance, key)
         return super().all_zero(state, tolerance, key)

@@ -15,7 +15,7 @@ from .. import checks
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
 from ..compilers.base import Compiler
 from ..compilers.registry import as_compiler
-from ..compilers.simple import Idle
+from ..compilers.simple import IdleCompiler
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
 from ..errors import InputError, Notice
@@ -128,7 +128,7 @@ class _Plan(eqx.Module):
             seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
         dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
         steps: Steps | None = table_steps(state.code._lattice, gates, dtype)
-        if steps is None and not isinstance(chosen, Idle):
+        if steps is None and not isinstance(chosen, IdleCompiler):
             steps = cast(_host_steps(state, gates, seed, sequences, lengths), dtype)
         return _Plan(
             cast(state, dtype),
@@ -148,9 +148,16 @@ class _Plan(eqx.Module):
 
 def unfaithful(compiler: Compiler) -> InputError:
     return InputError(
-        f"The {compiler.name} compiler changed the logical action: a sequence and its inverse did "
-        "not compose to a stabilizer. step must return the gate times a stabilizer."
+        f"The {compiler.name} compiler changed the logical action of a gate. "
+        "Its step must return the gate times a stabilizer."
     )
+
+
+def _is_valid(state: GridState, operations: tuple) -> Array:
+    noise = step_noise(operations, state.modes)
+    leaves = jax.tree.leaves(eqx.filter((state, noise), eqx.is_inexact_array))
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+    return finite & jnp.all(state.epsilon > 0) & jnp.all(noise.damping.variance >= 0)
 
 
 def sequence_survivals(
@@ -176,7 +183,9 @@ def sequence_survivals(
         if not checks.is_traced(faithful) and not faithful:
             raise unfaithful(plan.compiler)
         bounds = jnp.where(readings.flagged, 1, readings.bound)
-        return jnp.stack([readings.survival, bounds]) * jnp.where(faithful, 1, jnp.nan).astype(
+        # Invalid traced input also makes a sequence unreadable, but must not pass for decay.
+        sound = faithful & (~readings.flagged | _is_valid(plan.state, operations))
+        return jnp.stack([readings.survival, bounds]) * jnp.where(sound, 1, jnp.nan).astype(
             bounds.dtype
         )
 

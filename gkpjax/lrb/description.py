@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..compilers.lift import Lift
+from ..compilers.lift import LiftCompiler
 from ..compilers.registry import COMPILERS
 from ..decoders.readout import DECODERS
 from .settings import STRENGTHS, Settings
@@ -23,7 +23,7 @@ _MATRICES = "generators", "gauge", "canonical_generators"
 
 def describe(point: Settings) -> Description:
     code, decoder = point.code, point.chosen_decoder
-    lifts = [one for one in point.compilers.values() if isinstance(one, Lift)]
+    lifts = [one for one in point.compilers.values() if isinstance(one, LiftCompiler)]
     plain = "gates", "frame", "seed", "precision", "tolerance"
     return {
         "label": point.label,

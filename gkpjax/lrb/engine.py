@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
 from ..compilers.base import BuiltinCompiler
-from ..compilers.simple import Idle
+from ..compilers.simple import IdleCompiler
 from ..errors import InputError
 from ..numerics import cast
 from . import devices
@@ -96,7 +96,7 @@ class Engine:
         return self._placed(step_noise(point.operations, point.code.modes))
 
     def draws_on_host(self, name: str) -> bool:
-        return self.steps is None and not isinstance(self.kernels[name].compiler, Idle)
+        return self.steps is None and not isinstance(self.kernels[name].compiler, IdleCompiler)
 
     def samples(self, name: str, indices: np.ndarray, lengths: Iterable[int]) -> Samples:
         """These sequences at the increasing lengths. The devices must divide their number."""
@@ -121,7 +121,9 @@ class Chunk:
             stacked = jax.tree.map(lambda *parts: np.stack(parts), *noises)
             quiet, stacked = engine._placed((step_noise(None, settings.code.modes), stacked))
             self._kernel = FamilyKernel(dataclasses.replace(kernel, noise=quiet), stacked)
-        self._steps: Steps | None = None if isinstance(kernel.compiler, Idle) else engine.steps
+        self._steps: Steps | None = (
+            None if isinstance(kernel.compiler, IdleCompiler) else engine.steps
+        )
         self._sampler = None
         self._walks = self._call(_start, self._kernel, np.uint32(seed), indices.astype(np.uint32))
         if engine.draws_on_host(name):

@@ -26,7 +26,7 @@ _POWERS = np.add.outer(np.arange(3), np.arange(3))
 class Fit:
     """The curve P(x) = A exp(-(a x^2 + b x)) + B. Call it on lengths to get survivals.
 
-    >>> float(Fit(A=0.5, a=0.0, b=0.1, B=0.5)(10).round(4))
+    >>> float(gk.Fit(A=0.5, a=0.0, b=0.1, B=0.5)(10).round(4))
     0.6839
     """
 

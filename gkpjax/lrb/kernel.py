@@ -16,10 +16,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..clifford.coordinates import to_physical, undeformed
 from ..clifford.steps import Step, Steps
 from ..compilers.base import BuiltinCompiler, Compiler
-from ..compilers.simple import Idle
+from ..compilers.simple import IdleCompiler
 from ..gaussian.channels import trusted_channel
 from ..gaussian.envelope import squeezing_cost
-from ..lattice import action
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code
 from ..numerics import cast, congruence, matmul, matvec, small_sum
@@ -63,7 +62,7 @@ class Kernel(eqx.Module):
     def advance(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
         """The walk after its random step at `time`."""
         keys = _step_keys(walk.key, time)
-        idle = steps is None or isinstance(self.compiler, Idle)
+        idle = steps is None or isinstance(self.compiler, IdleCompiler)
         step = Step(walk.product, walk.product) if idle else steps.draw(walk.product, time, keys[0])  # type: ignore[union-attr]
         return self._follow(walk, step, keys)
 
@@ -102,17 +101,8 @@ class Kernel(eqx.Module):
         return Walk(walk.key, step.product, envelope, error, drift, saturated, metrics, peak)
 
     def is_faithful(self, closed: Walk) -> Bool[Array, ""]:
-        """Whether the compiled sequence is a stabilizer, as it must be."""
-        lattice, envelope = self.code._lattice, closed.envelope
-        d = lattice.d.astype(envelope.matrix.dtype)
-        x = (envelope.matrix - jnp.eye(len(d), dtype=d.dtype)) / d[None]
-        turned = action.raw_phases(envelope, lattice)
-        offsets = jnp.maximum(
-            jnp.abs(x - jnp.round(x)).max(), jnp.abs(turned - jnp.round(turned)).max()
-        )
-        # Rounding in the phases grows with the square of the entries.
-        blurred = jnp.abs(envelope.matrix).max() ** 2 * jnp.finfo(d.dtype).eps > 1e-5
-        return closed.saturated | blurred | (offsets < 0.1 / d.max())
+        """Whether every step had the logical action of its gate."""
+        return ~jnp.isnan(closed.envelope.shift).any()
 
 
 def _step_keys(key: PRNGKeyArray, time: Array) -> tuple[PRNGKeyArray, ...]:

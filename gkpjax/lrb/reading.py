@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..decoders.base import Decoder
-from ..decoders.quadrature import Homodyne, Pauli
+from ..decoders.quadrature import HomodyneDecoder, PauliDecoder
 from ..decoders.readout import as_decoder
-from ..decoders.syndrome import ClosestPoint
+from ..decoders.syndrome import ClosestPointDecoder
 from ..states.state import GridState
 from .kernel import Walk, final_state
 
@@ -69,10 +69,10 @@ def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float 
     paulis = np.linalg.norm(lattice.basis, axis=1) / lattice.d
     zs = paulis[lattice.modes + np.array(lattice.logical_pairs)]
     terms: float
-    if isinstance(chosen, Pauli):
+    if isinstance(chosen, PauliDecoder):
         terms = math.prod(2 * (d // 2) + 1 for d in lattice.logical_dims)
-    elif isinstance(chosen, Homodyne) or (
-        isinstance(chosen, ClosestPoint) and lattice.is_rectangular
+    elif isinstance(chosen, HomodyneDecoder) or (
+        isinstance(chosen, ClosestPointDecoder) and lattice.is_rectangular
     ):
         terms = np.prod(width / zs / np.where(np.array(lattice.logical_dims) == 2, 2, 1))
     else:

@@ -89,7 +89,10 @@ def _flat(name: str, interval: Interval) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Ratio:
-    """One compiler's lifetime and crossing over another's, from paired resamples."""
+    """One compiler's lifetime and crossing over another's, from paired resamples.
+
+    Its `lifetime` and `crossing` are each an `Interval`.
+    """
 
     lifetime: Interval
     crossing: Interval

@@ -3,7 +3,6 @@
 Lifetimes here are model-free 1/e crossings, since the baselines die within a few steps.
 """
 
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -30,7 +29,10 @@ class Claim(NamedTuple):
         failed, total = self.checks.count(False), len(self.checks)
         if failed:
             return "**fails**" if failed == total else f"**fails** in {failed} of {total} cases"
-        return "not determined" if None in self.checks else "holds"
+        open_cases = self.checks.count(None)
+        if 0 < open_cases < total:
+            return f"holds in {total - open_cases} of {total} cases; the rest are not determined"
+        return "not determined" if open_cases else "holds"
 
 
 def _value(interval: Interval) -> float:
@@ -48,12 +50,34 @@ def _within(values: Iterable[float], low: float, high: float) -> list[bool | Non
     return [None if np.isnan(value) else bool(low <= value <= high) for value in values]
 
 
+def _ends(interval: Interval) -> np.ndarray:
+    """The value, and the ends of its 95% interval."""
+    return np.array([interval.value, interval.low, interval.high], dtype=float)
+
+
+def _quotient(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """The quotient of values with intervals, on the last axis, with the widest interval."""
+    return top / bottom[..., [0, 2, 1]]
+
+
+def _surely_within(ends: np.ndarray, low: float, high: float) -> list[bool | None]:
+    """None where the interval reaches both sides of a limit."""
+    return [
+        True if low <= a and b <= high else False if b < low or a > high else None
+        for _, a, b in ends.reshape(-1, 3)
+    ]
+
+
+def _gains(result: LRBResult, compiler: str = "gs") -> np.ndarray:
+    return _ends(result.ratio(compiler, "random-walk").crossing)
+
+
 def _gain(result: LRBResult, compiler: str = "gs") -> float:
-    return _value(result.ratio(compiler, "random-walk").crossing)
+    return _gains(result, compiler)[0]
 
 
 def _wins_everywhere(results: Results) -> Claim:
-    margins = []
+    margins, leads = [], []
     for name in _CURVES:
         (result,) = results[name]
         best = result["gs"]
@@ -62,28 +86,32 @@ def _wins_everywhere(results: Results) -> Claim:
             for other in (result["constant"], result["random-walk"])
         ]
         margins.append(np.min(scores))
+        leads.append(np.max(scores, axis=1).min())
     return Claim(
         "`gs` wins at every length",
-        "never more than 3 standard errors below `constant` or `random-walk`",
+        "never 3 standard errors below `constant` or `random-walk`, and somewhere 3 above each",
         "least lead on 1 mode, 3 modes and two-qubit gates: "
         + _figures(np.round(margins, 1) + 0.0),
-        _within(margins, -3, np.inf),
+        _within(np.minimum(np.add(margins, 3), np.subtract(leads, 3)), 0, np.inf),
     )
 
 
 def _baselines_alike(results: Results) -> Claim:
     ratios = {
-        gates: [
-            _gain(one, "constant")
-            for one in select(results["loss"], gates=gates, transmissivity=0.999)
-        ]
+        gates: np.array(
+            [
+                _gains(one, "constant")
+                for one in select(results["loss"], gates=gates, transmissivity=0.999)
+            ]
+        )
         for gates in GATE_SETS
     }
     return Claim(
         "`constant` and `random-walk` perform alike",
         "lifetimes within 25%",
-        "ratio on 1, 2, 3 modes: " + "; ".join(f"{_figures(ratios[g])} ({g})" for g in GATE_SETS),
-        _within(itertools.chain(*ratios.values()), 0.8, 1.25),
+        "ratio on 1, 2, 3 modes: "
+        + "; ".join(f"{_figures(ratios[g][:, 0])} ({g})" for g in GATE_SETS),
+        _surely_within(np.array(list(ratios.values())), 0.8, 1.25),
     )
 
 
@@ -116,27 +144,30 @@ def _gaussian_start(results: Results) -> Claim:
 def _trends(results: Results) -> list[Claim]:
     gains = np.array(
         [
-            [[_gain(one) for one in select(results["loss"], gates=g, modes=n)] for n in _MODES]
+            [[_gains(one) for one in select(results["loss"], gates=g, modes=n)] for n in _MODES]
             for g in GATE_SETS
         ]
     )
-    growth = gains[:, :, -1] / gains[:, :, 0]
+    growth = _quotient(gains[:, :, -1], gains[:, :, 0])
     return [
         Claim(
             "The gain over `random-walk` grows as loss falls",
             "larger at transmissivity 0.9999 than at 0.99",
             "growth on 1, 2, 3 modes: "
-            + "; ".join(f"{_figures(row)} ({g})" for g, row in zip(GATE_SETS, growth, strict=True)),
-            _within(growth.ravel(), 1, np.inf),
+            + "; ".join(
+                f"{_figures(row)} ({g})" for g, row in zip(GATE_SETS, growth[..., 0], strict=True)
+            ),
+            _surely_within(growth, 1, np.inf),
         ),
         Claim(
             "The gain shrinks with more modes",
             "each added mode lowers it, at transmissivity 0.999",
             "gain on 1, 2, 3 modes: "
             + "; ".join(
-                f"{_figures(row)} ({g})" for g, row in zip(GATE_SETS, gains[:, :, 2], strict=True)
+                f"{_figures(row)} ({g})"
+                for g, row in zip(GATE_SETS, gains[:, :, 2, 0], strict=True)
             ),
-            _within((gains[:, 1:, 2] / gains[:, :-1, 2]).ravel(), 0, 1),
+            _surely_within(_quotient(gains[:, 1:, 2], gains[:, :-1, 2]), 0, 1),
         ),
     ]
 
@@ -164,7 +195,7 @@ def _metrics_stay_low(results: Results) -> list[Claim]:
 
 def _longer_walks(results: Results) -> Claim:
     lives = np.array(
-        [[_value(one["gs"].crossing) for one in select(results["walks"], modes=n)] for n in _MODES]
+        [[_ends(one["gs"].crossing) for one in select(results["walks"], modes=n)] for n in _MODES]
     )
     return Claim(
         "Walks longer than 2 add little",
@@ -172,9 +203,9 @@ def _longer_walks(results: Results) -> Claim:
         "lifetime with walks of 1, 2, 3: "
         + "; ".join(
             f"{_figures(row)} ({n} mode{'s' * (n > 1)})"
-            for n, row in zip(_MODES, lives, strict=True)
+            for n, row in zip(_MODES, lives[..., 0], strict=True)
         ),
-        _within(lives[:, 2] / lives[:, 1], 0, 1.2),
+        _surely_within(_quotient(lives[:, 2], lives[:, 1]), 0, 1.2),
     )
 
 

@@ -73,7 +73,7 @@ def minimize(
     tolerance = float(checks.strength("tolerance", tolerance, lambda t: t >= 0, "zero or positive"))
 
     def with_values(free: Array) -> tuple[Array, list[Array]]:
-        values = [leaf.value(part) for leaf, part in zip(leaves, unravel(free), strict=True)]
+        values = [leaf._value(part) for leaf, part in zip(leaves, unravel(free), strict=True)]
         result = loss(nest(values))
         if jnp.shape(result):
             raise InputError(f"The loss must be one number; got shape {jnp.shape(result)}.")
@@ -84,7 +84,7 @@ def minimize(
     )
     history = np.array([point.loss for point in points])
     best = points[int(history.argmin()) if stop else -1]
-    at_bound = any(leaf.at_bound(value) for leaf, value in zip(leaves, best.values, strict=True))
+    at_bound = any(leaf._at_bound(value) for leaf, value in zip(leaves, best.values, strict=True))
     path = [np.stack(parts) for parts in zip(*(point.values for point in points), strict=True)]
     found = nest(best.values), float(best.loss), history, nest(path)
     optimum = Optimum(*found, converged=not stop, at_bound=at_bound, notices=())

@@ -22,10 +22,10 @@ class Parameter(abc.ABC):
     start: Array
 
     @abc.abstractmethod
-    def value(self, free: Array) -> Array:
+    def _value(self, free: Array) -> Array:
         """The value at coordinates of the shape of `start`."""
 
-    def at_bound(self, value: np.ndarray) -> bool:
+    def _at_bound(self, value: np.ndarray) -> bool:
         """Whether any entry of `value` is at a bound."""
         return False
 
@@ -39,7 +39,7 @@ class Unconstrained(Parameter):
     def __init__(self, start: ArrayLike) -> None:
         self.start = _starting_value(start)
 
-    def value(self, free: Array) -> Array:
+    def _value(self, free: Array) -> Array:
         return self.start + free
 
 
@@ -63,7 +63,7 @@ class Positive(Parameter):
                 f"got {self.start.tolist()}."
             )
 
-    def value(self, free: Array) -> Array:
+    def _value(self, free: Array) -> Array:
         """The value at coordinates of the shape of `start`."""
         if self.bounds is None:
             return self.start * jnp.exp(free)
@@ -73,7 +73,7 @@ class Positive(Parameter):
         angle = jnp.arcsin((jnp.log(self.start) - middle) / half) + free / half
         return jnp.exp(middle + half * jnp.sin(angle))
 
-    def at_bound(self, value: np.ndarray) -> bool:
+    def _at_bound(self, value: np.ndarray) -> bool:
         """Whether any entry of `value` is at a bound."""
         if self.bounds is None:
             return False
@@ -88,7 +88,7 @@ class Symplectic(Parameter):
     def __init__(self, start: Float[ArrayLike, "dim dim"]) -> None:
         self.start = _starting_value(checks.symplectic_matrix("The starting matrix", start))
 
-    def value(self, free: Array) -> Array:
+    def _value(self, free: Array) -> Array:
         """The value at coordinates of the shape of `start`."""
         generator = times_omega(free + transpose(free)) / 2
         return matmul(jax.scipy.linalg.expm(generator), self.start)

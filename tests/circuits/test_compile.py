@@ -115,7 +115,7 @@ def test_lift_stays_bounded_on_eight_modes():
 def test_gs_chooses_as_the_batched_compiler_does():
     code, circuit = gk.square(2), random_circuit(2, 30)
     bases = gk.compile_circuit(circuit, compiler="constant").gates()
-    compiler = gk.GaussianStabilizer(code)
+    compiler = gk.GSCompiler(code)
     found = envelopes(gk.compile_circuit(circuit, compiler=compiler))
     for before, base, after in zip(found, bases[1:], found[1:], strict=False):
         best = jax.tree.map(np.asarray, compiler.step(before, base)) @ before

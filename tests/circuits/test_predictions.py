@@ -155,7 +155,7 @@ def test_bounds_and_samples_enclose_the_exact_sum(monkeypatch):
     bounded = predict(text, epsilon=0.3, samples=256).survival
     sampled = predict(text, epsilon=0.6, samples=2**15).error_rate
     assert (exact.method, bounded.method, bounded.value) == ("exact", "bounds", None)
-    assert bounded.lower < exact.value < bounded.upper < bounded.lower + 0.05
+    assert bounded.low < exact.value < bounded.high < bounded.low + 0.05
     monkeypatch.undo()
     assert sampled.method == "sampled"
     truth = predict(text, epsilon=0.6).error_rate.value
@@ -172,7 +172,7 @@ def test_a_code_with_a_gauge_reads_y_with_the_right_sign():
 def test_nothing_is_claimed_after_an_overflow():
     with pytest.warns(gk.Notice, match="outgrows"):
         found = predict("REPEAT 80 {\nCX 0 1 1 0\n}\nM 0 1", "constant")
-    assert (found.survival.method, found.survival.lower, found.survival.upper) == ("bounds", 0, 1)
+    assert (found.survival.method, found.survival.low, found.survival.high) == ("bounds", 0, 1)
 
 
 def test_the_command_predicts_for_each_compiler(cli, tmp_path):

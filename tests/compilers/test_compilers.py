@@ -77,7 +77,7 @@ def test_gs_finds_the_optimum_of_algorithm_one(name, length, dtype):
     envelopes += [gate @ envelope for gate, envelope in zip(gates[::-1], envelopes, strict=True)]
     pairs = list(zip(envelopes, gates * 2, strict=True))
     batch = jax.tree.map(lambda *parts: jax.numpy.asarray(np.stack(parts), dtype), *pairs)
-    chosen = jax.vmap(gk.GaussianStabilizer(code, walk_length=length).step)(*batch)
+    chosen = jax.vmap(gk.GSCompiler(code, walk_length=length).step)(*batch)
     assert chosen.symplectic.dtype == dtype
     for index, (envelope, gate) in enumerate(pairs):
         _, best = numpy_algorithm.step(walks, jax.tree.leaves(envelope), jax.tree.leaves(gate))
@@ -88,14 +88,14 @@ def test_gs_finds_the_optimum_of_algorithm_one(name, length, dtype):
 
 def test_candidate_counts():
     for modes, counts in {1: (66, 22), 2: (484, 244), 3: (1759, 1075)}.items():
-        found = gk.GaussianStabilizer(gk.square(modes))._candidates
+        found = gk.GSCompiler(gk.square(modes))._candidates
         assert (len(found.shifts), len(found.matrices)) == counts
 
 
 def test_four_phase_gates_of_the_paper():
     example, code = ALGEBRA["p4_example"], gk.square()
     compiler, gate, envelope = (
-        gk.GaussianStabilizer(code),
+        gk.GSCompiler(code),
         gk.Gaussian([[1, 0], [-1, 1]]),
         identity(code),
     )
@@ -111,7 +111,9 @@ def test_four_phase_gates_of_the_paper():
     assert gk.stabilizer_group(code).contains(envelope)
 
 
-@pytest.mark.parametrize("kind", [gk.Constant, gk.RandomWalk, gk.GaussianStabilizer, gk.Lift])
+@pytest.mark.parametrize(
+    "kind", [gk.ConstantCompiler, gk.RandomWalkCompiler, gk.GSCompiler, gk.LiftCompiler]
+)
 @pytest.mark.parametrize("name", ["two", "hexagonal", "qutrit"])
 def test_every_step_keeps_the_signed_logical_action(kind, name):
     code = CODES[name]()
@@ -127,7 +129,7 @@ def test_every_step_keeps_the_signed_logical_action(kind, name):
 
 def test_lift_works_past_the_tables():
     code, expected = gk.square(5), stim.Tableau(5)
-    compiler, envelope, rng = gk.Lift(code), identity(code), np.random.default_rng(0)
+    compiler, envelope, rng = gk.LiftCompiler(code), identity(code), np.random.default_rng(0)
     for _ in range(40):
         gate = str(rng.choice(["H", "S", "CX", "CZ"]))
         targets = rng.permutation(5)[: len(gate)].tolist()
@@ -142,14 +144,14 @@ def test_lift_works_past_the_tables():
 def test_lift_balances_the_signs_of_its_shifts():
     code = gk.square(2)
     gate, keys = gk.logical_gate(code, "Y"), jax.random.split(jax.random.key(0), 2000)
-    shifts = jax.vmap(lambda key: gk.Lift(code).step(identity(code), gate, key).shift)(keys)
+    shifts = jax.vmap(lambda key: gk.LiftCompiler(code).step(identity(code), gate, key).shift)(keys)
     np.testing.assert_allclose(np.abs(shifts), np.tile([0.5**0.5, 0], (2000, 2)), atol=1e-12)
     assert np.abs(shifts.mean(0)).max() < 0.06
 
 
 def test_soft_cost_tends_to_the_least_cost():
     code = gk.square()
-    compiler, gate = gk.GaussianStabilizer(code), gk.logical_gate(code, "S")
+    compiler, gate = gk.GSCompiler(code), gk.logical_gate(code, "S")
     costs = [compiler.soft_cost(identity(code), gate, temperature=t) for t in (1, 1e-2, 1e-6)]
     assert costs[0] < costs[1] < costs[2]
     assert costs[2] == pytest.approx(ALGEBRA["p4_example"]["d_sigma2"][0], abs=1e-5)
@@ -158,8 +160,12 @@ def test_soft_cost_tends_to_the_least_cost():
 def test_bad_input_is_refused():
     code = gk.square()
     with pytest.raises(gk.InputError, match="does not preserve the code"):
-        gk.Constant(code).step(identity(code), gk.Gaussian([[1, 0], [0.5, 1]]))
+        gk.ConstantCompiler(code).step(identity(code), gk.Gaussian([[1, 0], [0.5, 1]]))
+    with pytest.raises(gk.InputError, match="needs a key"):
+        gk.RandomWalkCompiler(code).step(identity(code), identity(code))
+    with pytest.raises(gk.InputError, match="another code"):
+        gk.compile_circuit(stim.Circuit("H 0"), compiler=gk.LiftCompiler(gk.hexagonal()))
     with pytest.raises(gk.InputError, match="shorter walk"):
-        gk.GaussianStabilizer(gk.square(12))
+        gk.GSCompiler(gk.square(12))
     with pytest.raises(gk.InputError, match="walk_length"):
-        gk.GaussianStabilizer(code, walk_length=-1)
+        gk.GSCompiler(code, walk_length=-1)

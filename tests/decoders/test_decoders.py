@@ -63,7 +63,7 @@ def test_closest_point_matches_monte_carlo(name):
 
 def test_sampled_closest_point_on_e8():
     state, errors, _ = displaced(gk.e8(), 0.06)
-    decoder = gk.ClosestPoint(samples=2048)
+    decoder = gk.ClosestPointDecoder(samples=2048)
     estimate = gk.survival(state, decoder=decoder, tolerance=1e-3, with_error=True)
     assert_within_noise(estimate, no_x_error(gk.e8(), nearest_powers(gk.e8(), errors)))
 
@@ -121,11 +121,15 @@ def test_the_tracked_frame_undoes_gates_and_drift():
 
 @pytest.mark.parametrize(
     ("kind", "code"),
-    [(gk.Homodyne, gk.d4()), (gk.Projector, QUTRIT), (gk.ClosestPoint, QUTRIT)],
+    [
+        (gk.HomodyneDecoder, gk.d4()),
+        (gk.ProjectorDecoder, QUTRIT),
+        (gk.ClosestPointDecoder, QUTRIT),
+    ],
     ids=["homodyne", "projector", "closest-point"],
 )
 def test_sampling_is_unbiased_with_honest_errors(kind, code):
-    state = displaced(code, 0.02 if kind is gk.Projector else 0.002)[0]
+    state = displaced(code, 0.02 if kind is gk.ProjectorDecoder else 0.002)[0]
 
     def sample(key):
         return gk.survival(state, decoder=kind(samples=128), with_error=True, key=key)
@@ -188,7 +192,7 @@ def fresh(code=QUTRIT):
         (lambda: gk.survival(fresh(), frame="rotating"), "Unknown frame"),
         (lambda: gk.survival(fresh(), key=1), "random key"),
         (lambda: gk.survival(QUTRIT), "must be a GridState"),
-        (lambda: gk.Homodyne(samples=1), "samples"),
+        (lambda: gk.HomodyneDecoder(samples=1), "samples"),
         (lambda: gk.logical_state(fresh(), decoder="pauli"), "no density matrix"),
         (lambda: gk.logical_state(fresh(gk.square(9))), "dimension 256"),
         (lambda: gk.logical_channel(gk.square(5), None), "dimension 16"),

@@ -74,7 +74,7 @@ class FixedRotation(gk.Channel):
 )
 def test_the_moving_frame_agrees_with_applying_each_gate(noise):
     code = gk.Code.from_generators(gk.tesseract().generators, [0.1, 0.0, 0.5, 0.3])
-    kernel = cast(Kernel(code, gk.Lift(code), step_noise(noise, 2), True), np.dtype(float))
+    kernel = cast(Kernel(code, gk.LiftCompiler(code), step_noise(noise, 2), True), np.dtype(float))
     steps, state = table_steps(code._lattice, "clifford", np.dtype(float)), gk.grid_state(code)
 
     @jax.jit
@@ -127,6 +127,27 @@ def test_a_users_compiler_runs_and_is_checked():
     np.testing.assert_allclose(result["sandwich"].max_squeezing, result["constant"].max_squeezing)
     with pytest.raises(gk.InputError, match="changed the logical action"):
         gk.run_lrb(code, compilers=[pauli], lengths=lengths)
+
+
+class Lazy(gk.Compiler):
+    def step(self, envelope, gate, key):
+        return gk.Gaussian(np.eye(2))
+
+
+def test_a_compiler_that_skips_its_gates_is_refused():
+    with pytest.raises(gk.InputError, match="changed the logical action"):
+        gk.run_lrb(gk.square(), compilers=[Lazy()], lengths=[9])
+
+
+def test_invalid_traced_input_gives_nan_and_not_a_random_guess():
+    @jax.jit
+    def survival(epsilon, transmissivity):
+        state = gk.grid_state(gk.square(), epsilon=epsilon)
+        return gk.lrb_survival(state, gk.Loss(transmissivity), lengths=[9], sequences=2)[0]
+
+    assert survival(0.1, 0.999) > 0.99
+    for inputs in [(np.nan, 0.999), (-0.1, 0.999), (0.1, np.nan), (0.1, 1.5)]:
+        assert np.isnan(survival(*inputs))
 
 
 @pytest.mark.parametrize("code", [gk.hexagonal(), gk.square(dimension=3), gk.tesseract(), gk.d4()])

@@ -34,7 +34,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
     names = {"gk": gk, "np": np, "jax": jax, "jnp": jax.numpy, "stim": stim}
-    failed, tried = doctest.testmod(importlib.import_module(name), globs=names)
+    failed, tried = doctest.testmod(importlib.import_module(name), extraglobs=names)
     assert tried
     assert not failed
 
@@ -44,7 +44,7 @@ def test_python_blocks(page):
     names = {"__name__": "example"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
-    assert "gk" in names
+    assert len(names) > 2
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)

@@ -103,7 +103,7 @@ def metrics(x):
     matrix = mixer * jnp.exp(jnp.array([x[2], 0, -x[2], 0]))
     envelope = gk.Gaussian(matrix, jnp.array([x[3], 0, 0, x[0]]))
     single = gk.Gaussian(shape(x[2], x[0]), x[np.array([3, 1])])
-    compiler, gate = gk.GaussianStabilizer(gk.square()), gk.logical_gate(gk.square(), "H")
+    compiler, gate = gk.GSCompiler(gk.square()), gk.logical_gate(gk.square(), "H")
     return jnp.array(
         [
             gk.squeezing_metric(envelope) + gk.displacement_metric(envelope),

@@ -32,7 +32,7 @@ print(*{"matplotlib", "qiskit", "openqasm3", "dynamiqs"} & set(sys.modules))
 
 def pipeline(x):
     """Compiler steps and noise in the caller's own scan, and every kind of reading after them."""
-    compiler, gate = gk.Lift(CODE), gk.logical_gate(CODE, "S")
+    compiler, gate = gk.LiftCompiler(CODE), gk.logical_gate(CODE, "S")
     gate = jax.tree.map(lambda part: jnp.asarray(part, x.dtype), gate)
 
     def step(state, key):
