@@ -29,14 +29,21 @@ def envelopes(code, words):
     lattice, axes = code._lattice, np.arange(2 * code.modes)
     table = lift_table(lattice)
     rotations, product = len(table.rotations), LatticeGate.identity(lattice)
+    cosets = table.cosets
+
+    def member(number):
+        return table.rotations[number % rotations] @ cosets[number // rotations]
+
     for time, (first, second, signs) in enumerate(words):
         if time == len(words) - 1:
             product = LatticeGate(np.eye(len(axes)) + 0 * product.matrix, 0 * product.shift)
         else:
-            matrix = table.member(first % len(table.cosets) * rotations + second % rotations)
+            matrix = member(first % len(cosets) * rotations + second % rotations)
             pauli = ((second // rotations)[:, None] >> axes & 1) / 2
             moved = with_phases(matrix, base_phases(matrix, lattice) + pauli, lattice) @ product
-            product = with_phases(table.lift(moved.matrix), phases(moved, lattice), lattice)
+            product = with_phases(
+                member(table.number(moved.matrix)), phases(moved, lattice), lattice
+            )
         nudge = 1.0 - 2 * (signs[:, None] >> axes & 1)
         yield product.matrix, 2**0.5 * shortest(product.shift, lattice, nudge)
 

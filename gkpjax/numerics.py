@@ -1,6 +1,7 @@
 """Small-matrix algebra for kernels, and guards that keep derivatives finite."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -99,6 +100,20 @@ def matmul(*matrices: AnyArray) -> AnyArray:
 
 def matvec(matrix: AnyArray, vector: AnyArray) -> AnyArray:
     return _product(matrix, vector[..., None])[..., 0]
+
+
+def row_sum(term: Callable[..., AnyArray], *matrices: AnyArray) -> AnyArray:
+    """The sum of `term` over matching rows. Slicing first lets a kernel fuse all of it."""
+    count = matrices[0].shape[-2]
+    if namespace(*matrices) is np or count > _UNROLL_LIMIT:
+        return term(*matrices).sum(matrices[0].ndim - 2)
+    return functools.reduce(
+        jnp.add, (term(*(m[..., k, :] for m in matrices)) for k in range(count))
+    )
+
+
+def vecmat(vector: AnyArray, matrix: AnyArray) -> AnyArray:
+    return _product(vector[..., None, :], matrix)[..., 0, :]
 
 
 def small_sum(array: AnyArray, axis: int = -1) -> AnyArray:

@@ -68,7 +68,7 @@ class TableSteps(Steps):
             return self.listed[(first % len(self.listed.shift)).astype(jnp.int32)]
         table, d = self.table, self.lattice.d
         count = len(table.rotations)
-        number = (first % len(table.cosets)) * count + second % count
+        number = (first % len(table.packed)) * count + second % count
         matrix = table.member(number.astype(jnp.int32))
         powers = (
             (second // count) // np.cumprod([1, *d[:-1]]).astype(np.uint32) % d.astype(np.uint32)

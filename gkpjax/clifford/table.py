@@ -14,7 +14,7 @@ from ..lattice import automorphisms
 from ..lattice.action import modulo
 from ..lattice.automorphisms import Matrices
 from ..lattice.lattice import Lattice
-from ..numerics import AnyArray, matmul, namespace, small_sum
+from ..numerics import AnyArray, matmul, namespace, small_sum, vecmat
 from .isometries import rotation_generators
 from .table_search import ClassKeys, least_members, products
 
@@ -33,7 +33,8 @@ class LiftTable(eqx.Module):
     """
 
     rotations: Float[AnyArray, "rotations dim dim"]
-    cosets: Int[AnyArray, "cosets dim dim"]
+    # Several entries to a word, which keeps the table of three qubits in a processor's cache.
+    packed: Int[AnyArray, "cosets words"]
     rows: Int[AnyArray, " x_images"]
     z_images: Int[AnyArray, "rows width"]
     numbers: Int[AnyArray, "rows width"]
@@ -42,11 +43,21 @@ class LiftTable(eqx.Module):
 
     @property
     def classes(self) -> int:
-        return len(self.rotations) * len(self.cosets)
+        return len(self.rotations) * len(self.packed)
+
+    @property
+    def cosets(self) -> Float[AnyArray, "cosets dim dim"]:
+        return self._unpack(self.packed)
+
+    def _unpack(self, words: AnyArray) -> AnyArray:
+        size = self.rotations.shape[-1]
+        bits = 32 * words.shape[-1] // size**2
+        entries = words[..., None] << np.arange(32 - bits, -1, -bits, dtype=np.int32) >> 32 - bits
+        return entries.reshape(*words.shape[:-1], size, size).astype(self.rotations.dtype)
 
     def member(self, number: Int[AnyArray, "*batch"]) -> Float[AnyArray, "*batch dim dim"]:
         count = len(self.rotations)
-        coset = self.cosets[number // count].astype(self.rotations.dtype)
+        coset = self._unpack(self.packed[number // count])
         return matmul(self.rotations[number % count], coset)
 
     def number(self, matrix: Float[AnyArray, "*batch dim dim"]) -> Int[AnyArray, "*batch"]:
@@ -55,11 +66,11 @@ class LiftTable(eqx.Module):
         logical = d[:n] > 1
         places = np.zeros(n, dtype=np.int64)
         places[logical] = (math.prod(self.dims) ** 2) ** np.arange(logical.sum())[::-1]
-        weights = np.outer(np.cumprod([1, *d[:-1]]), np.tile(places, 2)).astype(matrix.dtype)
         moduli = d[:, None].astype(matrix.dtype)
         if len(set(self.dims)) > 1:
             matrix = xp.round(matrix * moduli / moduli.T)
-        digits = small_sum(modulo(matrix, moduli) * weights, -2)
+        digits = vecmat(np.cumprod([1, *d[:-1]]).astype(matrix.dtype), modulo(matrix, moduli))
+        digits = digits * np.tile(places, 2).astype(matrix.dtype)
         x_key, z_key = (
             small_sum(part).astype(np.int32) for part in (digits[..., :n], digits[..., n:])
         )
@@ -119,9 +130,10 @@ def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bo
     width = int(np.searchsorted(x_keys, x_keys[0], side="right"))
     rows = np.zeros(half, dtype=np.int32)
     rows[x_keys[::width]] = np.arange(len(x_keys) // width)
+    entry_bytes = np.min_scalar_type(-1 - np.abs(cosets).max()).itemsize
     return LiftTable(
         rotations.astype(float),
-        cosets.astype(np.int32),
+        cosets.astype(f"<i{entry_bytes}").reshape(len(cosets), -1).view("<i4"),
         rows,
         z_keys.reshape(-1, width).astype(np.int32),
         numbers.reshape(-1, width).astype(np.int32),

@@ -4,6 +4,7 @@ Matrices hold integers as floats, so products stay exact on devices without 64-b
 Every formula runs in NumPy on the host and in JAX inside kernels.
 """
 
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -17,9 +18,10 @@ from ..numerics import (
     matmul,
     matvec,
     namespace,
-    small_sum,
+    row_sum,
     symplectic_inverse,
     times_omega,
+    vecmat,
 )
 from .lattice import Lattice
 
@@ -63,7 +65,7 @@ def _column_parity(matrix: AnyArray, lattice: Lattice) -> AnyArray:
     """sum_j D_j W[j, k] W[N + j, k] for each column k."""
     n = lattice.modes
     weights = _like(lattice.d[:n, None], matrix)
-    return small_sum(weights * matrix[..., :n, :] * matrix[..., n:, :], -2)
+    return row_sum(operator.mul, weights * matrix[..., :n, :], matrix[..., n:, :])
 
 
 def _unshifted_phases(matrix: AnyArray, lattice: Lattice) -> AnyArray:
@@ -71,14 +73,14 @@ def _unshifted_phases(matrix: AnyArray, lattice: Lattice) -> AnyArray:
     d, gauge = _like(lattice.d, matrix), _like(lattice.gauge, matrix)
     phases = _column_parity(matrix, lattice) / (2 * d)
     if lattice.gauge.any():
-        phases = phases + gauge - small_sum(gauge[:, None] * matrix, -2)
+        phases = phases + gauge - vecmat(gauge, matrix)
     return phases / d
 
 
 def raw_phases(gate: LatticeGate, lattice: Lattice) -> Float[AnyArray, "*batch dim"]:
     """theta: Pauli k goes to exp(2 pi i theta_k) X^B[:N, k] Z^B[N:, k]. Not reduced mod 1."""
     d = _like(lattice.d, gate.matrix)
-    pushed = small_sum(times_omega(gate.shift * d)[..., :, None] * gate.matrix, -2)
+    pushed = vecmat(times_omega(gate.shift * d), gate.matrix)
     return _unshifted_phases(gate.matrix, lattice) - pushed / d
 
 

@@ -15,7 +15,7 @@ from ..errors import InputError
 T = TypeVar("T")
 _AXIS = "sequences"
 # Sequences per device: a CPU is fastest when they fit its cache, an accelerator when it is full.
-_LARGEST_CPU_BATCH, _LARGEST_BATCH = 256, 2**15
+_LARGEST_CPU_BATCH, _LARGEST_BATCH = 2048, 2**15
 _SMALLEST_CHUNK = 32
 _HOST_MEMORY = 1e9
 

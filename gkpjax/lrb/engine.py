@@ -24,6 +24,8 @@ from .settings import Settings
 
 # The host regains control this often, to show progress and to notice an interrupt.
 _STEPS_PER_CALL = 1024
+# A readout holds hundreds of terms for each sequence, so fewer of them fit a processor's cache.
+_CPU_READ_BATCH = 64
 
 
 class Samples(NamedTuple):
@@ -60,6 +62,9 @@ def _close(kernel: Kernel, steps: Steps | None, walks: Walk, time: Array) -> Wal
 
 @eqx.filter_jit
 def _read(reader: Reader, closed: Walk) -> Reading:
+    count = len(closed.saturated)
+    if jax.default_backend() == "cpu" and count > _CPU_READ_BATCH and not count % _CPU_READ_BATCH:
+        return jax.lax.map(reader, closed, batch_size=_CPU_READ_BATCH)
     return jax.vmap(reader)(closed)
 
 

@@ -21,7 +21,7 @@ from ..gaussian.channels import trusted_channel
 from ..gaussian.envelope import squeezing_cost
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code
-from ..numerics import cast, congruence, matmul, matvec, small_sum
+from ..numerics import cast, congruence, matmul, matvec, row_sum, small_sum
 from ..states.state import GridState
 from .noise import Error, StepNoise
 
@@ -83,7 +83,7 @@ class Kernel(eqx.Module):
         envelope = compiler._advance(anchor, walk.envelope, step.gate, step.product, keys[1])
         # Within this limit, the products of one more step are still exact.
         limit = 2.0**24 if envelope.matrix.dtype == np.float64 else 2.0**11
-        size = small_sum(small_sum(envelope.matrix**2) + envelope.shift**2)
+        size = small_sum(row_sum(jnp.square, envelope.matrix) + envelope.shift**2)
         saturated = walk.saturated | (size > limit**2)
         envelope = jax.tree.map(
             lambda old, new: jnp.where(saturated, old, new), walk.envelope, envelope
@@ -91,7 +91,7 @@ class Kernel(eqx.Module):
         frame = to_physical(self.code, envelope)
         error = self.noise.in_frame(frame, keys[2]).after(walk.error)
         if self.noise.parts:
-            saturated |= ~(small_sum(small_sum(error.excess**2)) < limit**2)
+            saturated |= ~(small_sum(row_sum(jnp.square, error.excess)) < limit**2)
             error = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.error, error)
         drift = self.noise.drift(frame, walk.drift) if self.noise.parts else error.shift
         metrics = walk.metrics

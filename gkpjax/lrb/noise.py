@@ -21,10 +21,11 @@ from ..numerics import (
     matmul,
     matvec,
     namespace,
-    small_sum,
+    row_sum,
     symplectic_inverse,
     times_omega,
     transpose,
+    vecmat,
 )
 
 
@@ -78,8 +79,8 @@ class StepNoise(eqx.Module):
         if not self.parts:
             # M^-1 M^-T and M^-1 mu, without the transposition that inverting M would cost.
             rows, excess = times_omega(frame.symplectic), self.damping.excess
-            spread = small_sum(rows[:, :, None] * rows[:, None, :], 0)
-            pulled = -small_sum(rows * times_omega(frame.shift)[:, None], 0)
+            spread = row_sum(lambda row: row[..., :, None] * row[..., None, :], rows)
+            pulled = -vecmat(times_omega(frame.shift), rows)
             return Error(excess, self.damping.variance * spread, excess * pulled)
         undo = symplectic_inverse(frame.symplectic)
         total = None
