@@ -14,7 +14,7 @@ from pathlib import Path
 import dynamiqs_sequence
 import numpy as np
 import numpy_lrb
-from timing import best_seconds, duration
+from timing import best_in_turns, duration
 
 import gkpjax as gk
 
@@ -61,9 +61,9 @@ def measure():
             transmissivity=TRANSMISSIVITY, tolerance=1e-10,
         )  # fmt: skip
         first, mean = (run(sequences=n)["lift"].survival[0] for n in (1, NUMPY_SEQUENCES))
-        ours = best_seconds(functools.partial(run, sequences=SEQUENCES)) / SEQUENCES
         plain = functools.partial(numpy_lrb.survival, code, words, EPSILON, TRANSMISSIVITY)
-        theirs = best_seconds(plain) / NUMPY_SEQUENCES
+        times = best_in_turns(functools.partial(run, sequences=SEQUENCES), plain, 7)
+        ours, theirs = times[0] / SEQUENCES, times[1] / NUMPY_SEQUENCES
         rows.append(row("vectorised NumPy", modes, ours, theirs, plain().mean() - mean, "3x"))
         gates = first_gates(code, words)
         if modes < 3 and STRAWBERRY_PYTHON.exists():

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import stim
-from timing import best_seconds, duration, seconds
+from timing import best_in_turns, duration, seconds
 
 import gkpjax as gk
 
@@ -19,19 +19,19 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import numpy_algorithm
 
 CASES = [(2, "gs", 400, 100), (3, "gs", 400, 200), (3, "lift", 2000, 3000)]
-SEQUENCES = 1024
+SEQUENCES, NUMPY_STEPS = 1024, 200
 
 
-def numpy_step_seconds(code, steps=40):
+def numpy_run(code):
     walks = numpy_algorithm.candidates(code)
-    gates = [gk.logical_gate(code, stim.Tableau.random(code.modes)) for _ in range(steps)]
+    gates = [gk.logical_gate(code, stim.Tableau.random(code.modes)) for _ in range(NUMPY_STEPS)]
 
     def run():
         envelope = np.eye(2 * code.modes), np.zeros(2 * code.modes)
         for gate in gates:
             envelope, _ = numpy_algorithm.step(walks, envelope, (gate.symplectic, gate.shift))
 
-    return best_seconds(run) / steps
+    return run
 
 
 def measure():
@@ -42,8 +42,9 @@ def measure():
         run = functools.partial(
             gk.run_lrb, code, compilers=[compiler], lengths=[length], sequences=SEQUENCES
         )
-        first, warm = seconds(run)[0], best_seconds(run, 2)
-        ours, theirs = warm / (SEQUENCES * length), numpy_step_seconds(code)
+        first = seconds(run)[0]
+        warm, plain = best_in_turns(run, numpy_run(code), 3)
+        ours, theirs = warm / (SEQUENCES * length), plain / NUMPY_STEPS
         rows.append(
             (
                 f"`{compiler}` step on {modes} modes against NumPy Algorithm 1",
