@@ -201,9 +201,10 @@ class RandomRotation(Channel):
                 "key=jax.random.key(0), and average over keys (see gkpjax.dephasing_average)."
             )
         deviation = checks.per_mode("dephasing", jnp.asarray(self.deviation), modes)
-        # Drawing in float32 gives one key the same trajectory at both precisions.
-        draws = jax.random.normal(key, (modes,), jnp.float32)
-        return deviation * draws.astype(float_dtype(deviation))
+        # A float32 uniform gives one key the same trajectory at both precisions. Unlike a float32
+        # normal it is exact, so mirror images and batches of any shape see the same draw.
+        uniform = jax.random.uniform(key, (modes,), jnp.float32).astype(float_dtype(deviation))
+        return deviation * 2**0.5 * jax.lax.erf_inv(2 * uniform - (1 - 2.0**-23))
 
     def sample(self, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
         angles = self.angles(modes, key)

@@ -152,16 +152,22 @@ class Expansion(eqx.Module):
     def window(self, tolerance: Array) -> Window:
         return Window.around(self.form, tolerance * self.norm, MAX_BLOCK_TERMS)
 
-    def sums(self, coefficient: Any, centres: Float[Array, "stack dim"], window: Window) -> Array:
-        def one(params: Any, form: Array, centre: Array, lean: Array) -> Array:
-            return gaussian_sum(coefficient, params, form, centre, lean, window)
+    def sums(
+        self, coefficient: Any, centres: Float[Array, "stack dim *points"], window: Window
+    ) -> Float[Array, "stack *points outputs"]:
+        def block(params: Any, form: Array, centres: Array, lean: Array, norm: Array) -> Array:
+            def at(centre: Array) -> Array:
+                return gaussian_sum(coefficient, params, form, centre, lean, window) / norm
+
+            # With the points innermost, a processor takes several at once.
+            return at(centres) if centres.ndim == 1 else jax.vmap(at, 1)(centres)
 
         params = self.tilt, self.paulis
-        return jax.vmap(one)(params, self.form, centres, window.triangle.lean) / self.norm[:, None]
+        return jax.vmap(block)(params, self.form, centres, window.triangle.lean, self.norm)
 
     def ratios(
-        self, centres: Float[Array, "stack dim"], window: Window
-    ) -> Float[Array, "stack parts"]:
+        self, centres: Float[Array, "stack dim *points"], window: Window
+    ) -> Float[Array, "stack *points parts"]:
         """Each block's lattice sum over F(0), as [real] or [real, imaginary]."""
         return self.sums(ideal_coefficient(self.lattice, self.is_real), centres, window)
 

@@ -35,18 +35,20 @@ class Slice(eqx.Module):
     to_centres: tuple[Float[Array, "stack dim n"], ...]
     expansions: tuple[Expansion, ...]
 
-    def amplitude(self, windows: tuple[Window, ...], k: list[Array]) -> tuple[Array, Array | None]:
-        """Real and imaginary parts at one k, without the phase. None stands for zero."""
+    def amplitude(
+        self, windows: tuple[Window, ...], k: list[Float[Array, " points"]]
+    ) -> tuple[Array, Array | None]:
+        """Real and imaginary parts at each k, without the phase. None stands for zero."""
         real, imag = jnp.exp(-quadratic(self.form, k)), None
         for expansion, to_centre, window in zip(
             self.expansions, self.to_centres, windows, strict=True
         ):
-            ratios = expansion.ratios(matvec(to_centre, jnp.stack(k)), window)
+            ratios = expansion.ratios(matmul(to_centre, jnp.stack(k)[None]), window)
             if expansion.is_real:
-                factor = _product(ratios[:, 0])
+                factor = _product(ratios[..., 0])
                 real, imag = real * factor, None if imag is None else imag * factor
             else:
-                factor = _product(jax.lax.complex(ratios[:, 0], ratios[:, 1]))
+                factor = _product(jax.lax.complex(ratios[..., 0], ratios[..., 1]))
                 factor *= jax.lax.complex(real, jnp.zeros_like(real) if imag is None else imag)
                 real, imag = factor.real, factor.imag
         return real, imag
@@ -54,7 +56,7 @@ class Slice(eqx.Module):
 
 def _product(factors: Array) -> Array:
     if len(factors) > 4:
-        return jnp.prod(factors)
+        return jnp.prod(factors, axis=0)
     return factors[0] if len(factors) == 1 else factors[0] * _product(factors[1:])
 
 
@@ -125,13 +127,15 @@ def finite_or_infinite(bound: Array, value: Array) -> Array:
 def _characteristic(state: GridState, points: Array, tolerance: Array) -> Estimate:
     def at(point: Array) -> Estimate:
         line, errors = slice_along(state, point[None], tolerance / 16)
-        real, imag = line.amplitude(errors.windows, [jnp.ones((), point.dtype)])
-        value = jax.lax.complex(real, 0 * real if imag is None else imag) * turns(line.phase[0])
+        real, imag = line.amplitude(errors.windows, [jnp.ones(1, point.dtype)])
+        value = jax.lax.complex(real, 0 * real if imag is None else imag)[0] * turns(line.phase[0])
         scale = 4 + errors.form_scale[0, 0] + 2 * np.pi * errors.phase_scale[0]
         scale += 2 * sum(jnp.abs(to_centre).sum() for to_centre in line.to_centres)
-        rounding = jnp.finfo(point.dtype).eps * errors.ceiling * scale
-        bound = jnp.exp(-line.form[0, 0]) * (errors.truncation + rounding)
-        return Estimate(value, finite_or_infinite(bound, value), jnp.zeros_like(real))
+        unit = jnp.finfo(point.dtype).eps
+        # The decay may itself be made of rounding, and then it does not shrink the error.
+        decay = jnp.maximum(line.form[0, 0] - 500 * unit * errors.form_scale[0, 0], 0)
+        bound = jnp.exp(-decay) * (errors.truncation + unit * errors.ceiling * scale)
+        return Estimate(value, finite_or_infinite(bound, value), jnp.zeros_like(bound))
 
     flat = jax.vmap(at)(points.reshape(-1, points.shape[-1]))
     return jax.tree.map(lambda part: part.reshape(points.shape[:-1]), flat)

@@ -107,10 +107,13 @@ def weighted_sum(
 def _rounding(errors: SliceErrors, triangle: Triangle, mass: Array, peak: Array) -> Array:
     """The effect of rounding in the form and the phase, at a typical k."""
     typical, unit = triangle.deviations(), jnp.finfo(mass.dtype).eps
+    step = jnp.maximum(typical, 1)
     blur = unit * jnp.sum(errors.form_scale * jnp.outer(typical, typical))
-    slip = unit * 2 * np.pi * jnp.sum(errors.phase_scale * jnp.maximum(typical, 1))
+    slip = unit * 2 * np.pi * jnp.sum(errors.phase_scale * step)
     total = errors.ceiling * (4 * unit * (mass + peak) + mass * (blur + jnp.minimum(slip, 2)))
-    return jnp.where(blur < 0.1, total, jnp.inf)
+    # Rounding can wipe out every term, and `mass` with them, unless the form is far above it.
+    slight = unit * jnp.sum(errors.form_scale * jnp.outer(step, step)) < 0.1
+    return jnp.where(slight | (blur < 1e-3), total, jnp.inf)
 
 
 def _widths(weights: Weights, triangle: Triangle, radius: Array) -> Float[Array, " n"]:
@@ -130,7 +133,7 @@ def _value(slot: Array, middle: Array, width: Array, odd: Any) -> Array:
 
 def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor: Array) -> Array:
     """The reduced outputs, then the summed magnitudes of the terms away from the origin."""
-    real, imag = jax.vmap(lambda *point: line.amplitude(windows, list(point)))(*k)
+    real, imag = line.amplitude(windows, k)
     phase = line.phase - jnp.round(line.phase)
     total = weights.phase(k) + sum(phase[axis] * values for axis, values in enumerate(k))
     angle = 2 * np.pi * (total - jnp.round(total))

@@ -121,7 +121,7 @@ def test_the_command_summarises_and_plots(cli, tmp_path):
         (["--code", "qutrit"], "act on qubits"),
         (["--transmissivity", 2], "1 means no loss"),
         (["--epsilon", "0.1,0.2"], "2 entries for 3"),
-        (["--out", "ghz.stim"], "different files"),
+        (["--out", "ghz.stim"], "would replace results or input"),
         (["--plot", "picture.txt"], "picture format"),
     ],
 )

@@ -192,7 +192,7 @@ def test_programs_for_accelerators_are_32_bit_exact_and_free_of_callbacks(
     # Attributes such as dense<0> : tensor<2xi64> describe shapes, and are not computed with.
     computed = re.sub(r"(?<!constant )dense<[^>]*> : tensor<[^>]*>", "", text)
     types = set(re.findall(r"tensor<(?:\d+x)*([a-z]\w*(?:<\w+>)?)>", computed))
-    # jax.random.normal makes its own counters from a 64-bit iota, on every platform.
+    # jax.random makes its own counters from a 64-bit iota, on every platform.
     counters = {"ui64"} if dephasing else set()
     assert {"f32", "i32"} <= types <= {"f32", "complex<f32>", "i32", "ui32", "i1"} | counters
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", text))

@@ -1,5 +1,6 @@
 """The library inside a caller's transformations, at both precisions."""
 
+import dataclasses
 import subprocess
 import sys
 
@@ -120,3 +121,14 @@ def test_sequences_that_outgrow_float32_give_nan():
 
     short, long = np.asarray(quick_jit(curve)(np.float32(0.1)))
     assert short > 0.9 and np.isnan(long)
+
+
+def test_a_state_that_rounding_has_wiped_out_is_flagged():
+    # Cancellation among numbers of size 1e10 leaves a covariance that is all rounding error.
+    with jax.enable_x64(False):
+        state = gk.apply(gk.DisplacementNoise(6e4), gk.grid_state(CODE, epsilon=0.1))
+        wiped = dataclasses.replace(state, _cancelled=jnp.float32(1e11))
+        assert gk.survival(state) == pytest.approx(0.5)
+        for read in gk.survival, lambda state: gk.characteristic(state, [0.5, 0]):
+            with pytest.raises(gk.AccuracyError):
+                read(wiped)
