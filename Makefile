@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: lrb test lint docs benchmark
+.PHONY: lrb test test-all lint docs benchmark
 
 # The main job: benchmark the compilers, and draw lrb.png.
 lrb: $(VENV)/.installed
@@ -10,6 +10,9 @@ lrb: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+test-all:
+	$(MAKE) test ARGS="--all $(ARGS)"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -10,15 +10,32 @@ _CACHE = Path(tempfile.gettempdir()) / f"gkpjax-tests-{os.getuid()}"
 os.environ["GKPJAX_CACHE_DIR"] = str(_CACHE)
 os.environ["MPLBACKEND"] = "Agg"
 
-# Compilation is most of the suite's time, and this halves it. Later releases lack the flag.
-if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(_CACHE / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--all", action="store_true", help="Add the slow tests, and compile with XLA's defaults."
+    )
+
+
+def pytest_configure(config):
+    # Compilation is most of the suite's time, and this halves it. Later releases lack the flag.
+    if jax.__version__.startswith("0.10.") and not config.getoption("--all"):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_runtest_setup(item):
+    everything = item.config.getoption("--all")
+    if item.get_closest_marker("slow") and not everything:
+        pytest.skip("slow: run `make test-all`")
+    # Most programs here take far longer to optimise than to run.
+    hasty = not (everything or item.get_closest_marker("optimised"))
+    jax.config.update("jax_disable_most_optimizations", hasty)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
 
 
 @pytest.fixture

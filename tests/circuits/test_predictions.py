@@ -115,6 +115,7 @@ def test_a_pauli_frame_is_corrected_in_the_record():
     assert framed.survival.value == pytest.approx(idle.survival.value, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_dephasing_agrees_with_a_quadrature_over_the_angle():
     variance, gates = 0.02, gk.compile_circuit(stim.Circuit("CX 0 1")).gates()
     nodes, weights = np.polynomial.hermite_e.hermegauss(9)
@@ -148,6 +149,7 @@ def test_checks_are_exactly_the_parities_that_stim_never_varies():
         assert passing == set(map(tuple, circuit.compile_sampler(seed=0).sample(1000).tolist()))
 
 
+@pytest.mark.slow
 def test_bounds_and_samples_enclose_the_exact_sum(monkeypatch):
     text = "CX 0 1 1 2 2 3\nM 0 1 2 3"
     exact = predict(text, epsilon=0.3).survival

@@ -150,6 +150,7 @@ def test_bad_labels_and_overflow_are_refused():
         construct_lifts(random_labels(dims, np.random.default_rng(0), 3), dims, basis)
 
 
+@pytest.mark.slow
 def test_the_envelope_of_a_random_circuit_levels_off():
     traces = (follow(random_gates(8, 400), *square((2,) * 8)) ** 2).sum((1, 2))
     assert traces[200:].mean() < 300

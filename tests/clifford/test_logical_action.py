@@ -135,7 +135,11 @@ def test_generators_are_symplectic_and_fix_every_pauli(dims):
         assert not group.contains(nudged)
 
 
-@pytest.mark.parametrize("dims", DIMS[1:], ids=str)
+@pytest.mark.parametrize(
+    "dims",
+    [pytest.param(d, marks=[pytest.mark.slow] if np.prod(d) > 7 else []) for d in DIMS[1:]],
+    ids=str,
+)
 def test_actions_compose(dims):
     rng = np.random.default_rng(dims)
     code = scrambled_code(rng, dims, scale=0.1)

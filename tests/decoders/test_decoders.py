@@ -61,6 +61,7 @@ def test_closest_point_matches_monte_carlo(name):
     assert (estimate.stderr > 0) == (name == "d4")
 
 
+@pytest.mark.slow
 def test_sampled_closest_point_on_e8():
     state, errors, _ = displaced(gk.e8(), 0.06)
     decoder = gk.ClosestPointDecoder(samples=2048)

@@ -21,7 +21,15 @@ def run(modes, compiler, **options):
     return gk.run_lrb(gk.square(modes), compilers=[compiler], **options)[compiler]
 
 
-@pytest.mark.parametrize(("modes", "compiler"), CURVES)
+@pytest.mark.parametrize(
+    ("modes", "compiler"),
+    [
+        pytest.param(*key, marks=pytest.mark.slow)
+        if key in [(3, "constant"), (3, "random-walk")]
+        else key
+        for key in CURVES
+    ],
+)
 def test_reference_curves(modes, compiler):
     reference = CURVES[modes, compiler]
     curve = run(modes, compiler, lengths=reference["lengths"])
@@ -45,16 +53,17 @@ def test_exponential_growth_is_flagged_and_never_wraps(precision):
             gk.square(2),
             compilers=["constant", "random-walk"],
             lengths=[1, 200, 10_000],
+            sequences=32,
             precision=precision,
         )
     for curve in result:
         np.testing.assert_allclose(curve.survival[1:], 0.25, atol=1e-6)
-        assert curve.flagged.tolist() == [0, 256, 256]
+        assert curve.flagged.tolist() == [0, 32, 32]
         assert np.isfinite([curve.max_squeezing, curve.max_displacement, curve.stderr]).all()
 
 
 def test_float32_stays_right_over_long_sequences():
-    options = {"lengths": [1, 3000, 10_000], "transmissivity": 0.9999}
+    options = {"lengths": [1, 3000, 10_000], "transmissivity": 0.9999, "sequences": 32}
     exact, rounded = (run(2, "lift", precision=p, **options) for p in ("float64", "float32"))
     assert not rounded.flagged.any()
     np.testing.assert_allclose(rounded.survival, exact.survival, atol=1e-4)
@@ -150,7 +159,14 @@ def test_invalid_traced_input_gives_nan_and_not_a_random_guess():
         assert np.isnan(survival(*inputs))
 
 
-@pytest.mark.parametrize("code", [gk.hexagonal(), gk.square(dimension=3), gk.tesseract(), gk.d4()])
+@pytest.mark.parametrize(
+    "code",
+    [
+        gk.hexagonal(),
+        gk.square(dimension=3),
+        *(pytest.param(code, marks=pytest.mark.slow) for code in (gk.tesseract(), gk.d4())),
+    ],
+)
 def test_gs_outlives_random_walk_on_other_codes(code):
     result = gk.run_lrb(code, compilers=["random-walk", "gs"], lengths=[1, 60], sequences=32)
     assert result["gs"].survival[1] > 0.9

@@ -30,6 +30,7 @@ def assert_same(first, second):
             np.testing.assert_allclose(getattr(one, column), getattr(other, column), 1e-9, 1e-12)
 
 
+@pytest.mark.slow
 def test_an_uneven_run_matches_the_single_function():
     noise = [
         gk.Loss(0.99, thermal_photons=0.1),
@@ -145,6 +146,7 @@ def test_a_batched_sweep_equals_its_separate_runs(study, compiler, monkeypatch):
     assert compiler == "lift" or results[-1][compiler].flagged.any()
 
 
+@pytest.mark.slow
 def test_steps_drawn_on_the_host_do_not_depend_on_the_chunks(tmp_path):
     options = {"compilers": ["constant"], "lengths": [1, 3], "decoder": "pauli"}
     gk.run_lrb(gk.square(4), sequences=2, out=tmp_path / "run", **options)

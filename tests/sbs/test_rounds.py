@@ -11,6 +11,7 @@ import gkpjax as gk
 CASES = fock_cases("sbs")
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_reference(name):
     inputs, outputs, tolerance = (CASES[name][key] for key in ("inputs", "outputs", "tolerance"))
@@ -35,6 +36,7 @@ def test_reference(name):
         np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_two_mode_code_with_odd_products_is_stabilised():
     rng = np.random.default_rng(0)
     code = gk.Code.from_generators(gk.tesseract().generators, [0.2, 0, 0.5, 0.9])

@@ -19,6 +19,7 @@ def near_paulis(code, rng, count=8):
     return powers @ code.dual_generators + 0.05 * rng.normal(size=(count, size))
 
 
+@pytest.mark.slow
 def test_entangled_density_matrix_under_any_envelope_and_every_channel():
     rng = np.random.default_rng(0)
     code = scrambled_code(rng, (1, 3))

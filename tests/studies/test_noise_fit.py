@@ -29,6 +29,7 @@ def contains(interval, value):
     return (interval.low or -np.inf) <= value <= (interval.high or np.inf)
 
 
+@pytest.mark.optimised
 def test_known_parameters_are_recovered(true_curve):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gk.Notice)
@@ -38,6 +39,7 @@ def test_known_parameters_are_recovered(true_curve):
     np.testing.assert_allclose(found.survival, true_curve, atol=0.01)
 
 
+@pytest.mark.optimised
 def test_few_shots_cannot_tell_loss_from_dephasing(true_curve):
     with pytest.warns(gk.Notice) as caught:
         found = fit(true_curve, 1000, 0)
@@ -46,6 +48,8 @@ def test_few_shots_cannot_tell_loss_from_dephasing(true_curve):
     assert all(contains(getattr(found, name), value) for name, value in TRUTH.items())
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_data_that_the_model_cannot_explain_are_reported(true_curve):
     with pytest.warns(gk.Notice) as caught:
         fit(true_curve - 0.05 * (np.arange(8) % 2), 10**5, 0)

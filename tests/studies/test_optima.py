@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick import quick_jit
 
 import gkpjax as gk
 
@@ -18,7 +17,7 @@ SPACING = GRID[1] / GRID[0] - 1
 def scanned_loss(found, failure):
     """The loss at `found`, which must be next to the best point of a grid, and beat it."""
     pairs = np.array(list(itertools.product(GRID, repeat=2)))
-    scan = quick_jit(lambda pairs: jax.lax.map(failure, pairs))(np.vstack([pairs, found]))
+    scan = jax.jit(lambda pairs: jax.lax.map(failure, pairs))(np.vstack([pairs, found]))
     scan = np.asarray(scan)
     np.testing.assert_allclose(found, pairs[scan[:-1].argmin()], rtol=SPACING)
     assert scan[-1] <= scan[:-1].min()
@@ -42,6 +41,7 @@ def test_best_epsilon_of_an_ensemble_from_the_command(cli, tmp_path):
     assert f"1 - survival at length 12: {loss:.4g}," in out
 
 
+@pytest.mark.slow
 def test_best_epsilon_of_a_circuit_from_the_command(cli, tmp_path):
     path = tmp_path / "circuit.stim"
     path.write_text("RX 0\nCX 0 1\nS 1\nH 0\nCZ 0 1")
@@ -106,7 +106,7 @@ def test_a_perturbed_square_lattice_becomes_hexagonal():
     # Every lattice is a rotation of one with basis (1, tau), where |tau| >= 1 and Re tau <= 1/2.
     taus = [(x, (1 - x * x) ** 0.5 + y) for x in np.linspace(0, 0.5, 6) for y in (0, 0.1, 0.3)]
     matrices = np.array([np.array([[1, x], [0, y]]) / y**0.5 for x, y in taus])
-    scan = quick_jit(lambda matrices: jax.lax.map(infidelity, matrices))(matrices)
+    scan = jax.jit(lambda matrices: jax.lax.map(infidelity, matrices))(matrices)
     assert taus[scan.argmin()] == pytest.approx((0.5, 0.75**0.5))
     assert best.loss == pytest.approx(float(scan.min()), rel=1e-6)
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick import quick_jit
 
 import gkpjax as gk
 
@@ -44,7 +43,7 @@ def model(x):
 def differentiated(function):
     """(x, weights, direction) -> the weighted outputs, their gradient, and Hessian @ direction."""
 
-    @quick_jit
+    @jax.jit
     def run(x, weights, direction):
         first = jax.value_and_grad(lambda x: jnp.sum(weights * function(x)))
         (value, gradient), (_, curvature) = jax.jvp(first, (x,), (direction,))
@@ -89,6 +88,7 @@ def benchmark(x):
 
 
 @POINTS
+@pytest.mark.slow
 def test_lrb_survival(point):
     chosen = [0, 6, 7, 9, 11]
     weights = np.array([0.3, 1])
@@ -142,5 +142,5 @@ def test_the_slope_at_zero_dephasing_is_half_the_curvature_in_the_angle():
         return gk.dephasing_average(cosines, variances, key=jax.random.key(1), pairs=20_000)[0]
 
     # The mean cosine is exp(-variance / 2). The sampled slope has a standard error of 0.005.
-    slopes = quick_jit(jax.jacfwd(mean))(jnp.array([0.0, 0.2, 0.0]))
+    slopes = jax.jit(jax.jacfwd(mean))(jnp.array([0.0, 0.2, 0.0]))
     np.testing.assert_allclose(slopes, np.diag(-np.exp([0, -0.1, 0]) / 2), atol=0.02)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick import quick_jit
 
 import gkpjax as gk
 
@@ -59,7 +58,7 @@ def curve(x):
 @pytest.mark.parametrize("function", [pipeline, curve])
 def test_float32_agrees_with_float64_under_jit_and_vmap(function):
     points = np.array([[0.1, 1 - 2**-10], [0.03, 1], [0.4, 0.96875]])
-    batched = quick_jit(jax.vmap(function))
+    batched = jax.jit(jax.vmap(function))
     exact = batched(points)
     with jax.enable_x64(False):
         single = jax.device_get(batched(points.astype(np.float32)))
@@ -89,9 +88,9 @@ def test_hessian_in_float32_matches_the_closed_form():
         return (1 + jnp.exp(-np.pi / 2 * jnp.tanh(x[0] / 2) - np.pi**2 * x[1])) / 2
 
     point = np.array([0.03, 0.0])
-    expected = quick_jit(jax.hessian(closed_form))(point)
+    expected = jax.jit(jax.hessian(closed_form))(point)
     with jax.enable_x64(False):
-        found = np.asarray(quick_jit(jax.hessian(survival))(point.astype(np.float32)))
+        found = np.asarray(jax.jit(jax.hessian(survival))(point.astype(np.float32)))
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, expected, rtol=2e-3)
 
@@ -106,7 +105,7 @@ def test_a_state_too_distorted_for_float32_is_flagged_and_not_wrong():
             gk.apply([gate, gk.DisplacementNoise(0.01 / stretch**2), gate.inverse()], state)
         )
 
-    stretches, run = np.geomspace(1, 1e6, 19), quick_jit(jax.vmap(there_and_back))
+    stretches, run = np.geomspace(1, 1e6, 19), jax.jit(jax.vmap(there_and_back))
     exact, single = run(stretches), np.asarray(run(stretches.astype(np.float32)))
     flagged = np.isnan(single)
     assert flagged[-1] and not flagged[0]
@@ -119,7 +118,7 @@ def test_sequences_that_outgrow_float32_give_nan():
         state, options = gk.grid_state(CODE, epsilon=epsilon), {"compiler": "random-walk"}
         return gk.lrb_survival(state, None, lengths=[1, 400], sequences=2, **options)
 
-    short, long = np.asarray(quick_jit(curve)(np.float32(0.1)))
+    short, long = np.asarray(jax.jit(curve)(np.float32(0.1)))
     assert short > 0.9 and np.isnan(long)
 
 
