@@ -24,6 +24,8 @@ from .writer import Writer
 T = TypeVar("T")
 # Noises share a walk if their curves are about as long, since all run to the longest length.
 _MOST_NOISES, _LENGTH_SPREAD = 8, 2
+# A shared walk is another program to compile, which fewer steps than this do not repay.
+_LEAST_SHARED_STEPS = 2**20
 # Bytes on the host for one sequence at one length: its samples, their copies and their text.
 _SAMPLE_BYTES = 256
 
@@ -144,6 +146,8 @@ class _Curves:
         while waiting:
             limit = _LENGTH_SPREAD * longest(waiting[0])
             count = sum(longest(keys) <= limit for keys in waiting[:_MOST_NOISES])
+            if self.effort.sequences * longest(waiting[0]) < _LEAST_SHARED_STEPS:
+                count = 1
             yield waiting[:count]
             waiting = waiting[count:]
 

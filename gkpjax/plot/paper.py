@@ -64,7 +64,7 @@ def figures(results: Results) -> Iterator[tuple[str, Axes]]:
         ax.set_title(f"modes {column + 1}, {GATE_SETS[row]} gates")
     yield "gain-against-loss", panels[0, 0]
 
-    panels = _panels(1, 2, (4.4, 3.6), sharey=True)
+    panels = _panels(1, results["dephasing"][-1].settings["modes"], (4.4, 3.6), sharey=True)
     for modes, ax in enumerate(panels[0], 1):
         _draw_gains(ax, select(results["dephasing"], modes=modes), "dephasing")
         ax.set_title(f"modes {modes}, transmissivity 0.999")

@@ -152,7 +152,6 @@ def test_a_sweep_resumes_and_reports(cli, tmp_path):
     results.write_bytes(results.read_bytes()[:-3000])
     whole, out = out, cli(*command)[1]
     assert out == cli("report", results, results, "--json")[1]
-    # The lost block is run again in a smaller batch of noises, which rounds differently.
     for pair in zip(json.loads(whole)["results"], json.loads(out)["results"], strict=True):
         assert_same_curves(*map(json.dumps, pair))
     status, text, _ = cli("report", results, "--csv", table, "--plot", tmp_path / "study.svg")

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gkpjax as gk
-from gkpjax.lrb import devices, engine
+from gkpjax.lrb import collect, devices, engine
 from gkpjax.lrb.engine import Chunk
 from gkpjax.lrb.settings import checked_settings
 
@@ -135,6 +135,7 @@ def test_a_compiler_that_changes_the_logical_action_is_refused():
 )
 def test_a_batched_sweep_equals_its_separate_runs(study, compiler, monkeypatch):
     shared = []
+    monkeypatch.setattr(collect, "_LEAST_SHARED_STEPS", 0)
     original = engine.FamilyKernel
     monkeypatch.setattr(engine, "FamilyKernel", lambda *parts: shared.append(1) or original(*parts))
     study = {"transmissivity": 0.99, "compilers": [compiler], "sequences": 32} | study
