@@ -17,7 +17,7 @@ from .output import write_csv
     required=True,
     help="Folder for the data and pictures. Running again resumes.",
 )
-@click.option("--quick", is_flag=True, help="Fewer points, and 64 sequences a curve, not 2,048.")
+@click.option("--quick", is_flag=True, help="64 sequences a curve instead of 2,048.")
 def command(out: Path, quick: bool) -> None:
     """Reproduce the figures of Pelletier and Royer, and test their claims."""
     out.mkdir(parents=True, exist_ok=True)

@@ -21,6 +21,18 @@ def _panels(rows: int, columns: int, size: tuple[float, float] = (5.4, 4), **opt
     )[1]
 
 
+def _survival(result: LRBResult, ax: Axes) -> None:
+    """With the legend underneath, since five curves leave it no room."""
+    lrb.survival(result, ax=ax).legend(
+        title="fitted lifetime in steps",
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.18),
+        ncols=3,
+        fontsize="small",
+        title_fontsize="small",
+    )
+
+
 def wigner_figure(states: dict[str, GridState]) -> list[Axes]:
     panels = list(_panels(2, 2, (4.8, 4)).ravel())
     for ax, (title, state) in zip(panels, states.items(), strict=True):
@@ -48,9 +60,9 @@ def _draw_gains(ax: Axes, results: list[LRBResult], setting: str) -> None:
 def figures(results: Results) -> Iterator[tuple[str, Axes]]:
     """Each figure's name, and one of its axes."""
     (one,), (three,) = results["one-mode"], results["three-modes"]
-    panels = _panels(2, 2)
+    panels = _panels(2, 2, (5.4, 4.4))
     for ax, result in zip(panels[0], (one, three), strict=True):
-        lrb.survival(result, ax=ax)
+        _survival(result, ax)
     for ax, metric in zip(panels[1], ("displacement", "squeezing"), strict=True):
         lrb.envelope_metrics(three, metric=metric, ax=ax)
     yield "survival", panels[0, 0]
@@ -64,13 +76,13 @@ def figures(results: Results) -> Iterator[tuple[str, Axes]]:
         ax.set_title(f"modes {column + 1}, {GATE_SETS[row]} gates")
     yield "gain-against-loss", panels[0, 0]
 
-    panels = _panels(1, results["dephasing"][-1].settings["modes"], (4.4, 3.6), sharey=True)
+    panels = _panels(1, 2, (4.4, 3.6), sharey=True)
     for modes, ax in enumerate(panels[0], 1):
         _draw_gains(ax, select(results["dephasing"], modes=modes), "dephasing")
         ax.set_title(f"modes {modes}, transmissivity 0.999")
     yield "gain-against-dephasing", panels[0, 0]
 
-    panels = _panels(1, 3, (4.8, 3.8))
+    panels = _panels(1, 3, (5, 4.6))
     for ax, result in zip(panels[0], results["tracked"], strict=True):
-        lrb.survival(result, ax=ax)
+        _survival(result, ax)
     yield "tracked-frame", panels[0, 0]

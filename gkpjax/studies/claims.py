@@ -149,7 +149,6 @@ def _trends(results: Results) -> list[Claim]:
         ]
     )
     growth = _quotient(gains[:, :, -1], gains[:, :, 0])
-    middle = gains[:, :, gains.shape[2] // 2]
     return [
         Claim(
             "The gain over `random-walk` grows as loss falls",
@@ -165,9 +164,10 @@ def _trends(results: Results) -> list[Claim]:
             "each added mode lowers it, at transmissivity 0.999",
             "gain on 1, 2, 3 modes: "
             + "; ".join(
-                f"{_figures(row)} ({g})" for g, row in zip(GATE_SETS, middle[..., 0], strict=True)
+                f"{_figures(row)} ({g})"
+                for g, row in zip(GATE_SETS, gains[:, :, 2, 0], strict=True)
             ),
-            _surely_within(_quotient(middle[:, 1:], middle[:, :-1]), 0, 1),
+            _surely_within(_quotient(gains[:, 1:, 2], gains[:, :-1, 2]), 0, 1),
         ),
     ]
 

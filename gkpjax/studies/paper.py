@@ -31,18 +31,12 @@ def studies(quick: bool) -> dict[str, dict[str, Any]]:
         "loss": {
             "modes": [1, 2, 3],
             "gates": list(GATE_SETS),
-            "transmissivity": [0.99, 0.999, 0.9999]
-            if quick
-            else [0.99, 0.997, 0.999, 0.9997, 0.9999],
+            "transmissivity": [0.99, 0.997, 0.999, 0.9997, 0.9999],
             "compilers": _COMPILERS,
         },
         "walks": {"modes": [1, 2, 3], "walk_length": [1, 2, 3], "compilers": ["gs"]},
         "tracked": {"modes": [1, 2, 3], "frame": "tracked", "compilers": _COMPILERS},
-        "dephasing": {
-            "modes": [1] if quick else [1, 2],
-            "dephasing": [1e-5, 1e-4, 1e-3],
-            "compilers": _COMPILERS,
-        },
+        "dephasing": {"modes": [1, 2], "dephasing": [1e-5, 1e-4, 1e-3], "compilers": _COMPILERS},
     }
     shared = {"epsilon": EPSILON, "sequences": 64 if quick else 2048}
     return {name: grid | shared for name, grid in grids.items()}

@@ -226,3 +226,20 @@ def test_two_processes_equal_one_and_extend_a_file(cli, tmp_path):
     assert (first[0], second[:2]) == (0, (0, "")), first[2] + second[2]
     assert_same_curves(first[1], cli(*command)[1])
     assert gk.load_results(results)[0]["lift"].sequences == 1001
+
+
+def assert_keeps(found, stored):
+    """Later releases may add fields, but keep those that are there."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_keeps(found[key], value)
+    elif isinstance(stored, list):
+        for pair in zip(found, stored, strict=True):
+            assert_keeps(*pair)
+    else:
+        assert found == (pytest.approx(stored, rel=1e-6) if isinstance(stored, float) else stored)
+
+
+def test_the_summary_keeps_its_first_format(cli):
+    stored = json.loads(SAMPLE.with_name("report-v1.json").read_text())
+    assert_keeps(json.loads(cli("report", SAMPLE, "--json")[1]), stored)
