@@ -29,6 +29,8 @@ def survival(result: "LRBResult", *, ax: Axes | None = None) -> Axes:
     >>> gk.plot.survival(result).get_ylabel()
     'survival'
     """
+    # Only a figure of our own is sure to make room for a legend beside the axes.
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
     ax = _length_axes(result, ax)
     for index, curve in enumerate(result):
         style, x = series_style(curve.compiler, index), curve.lengths
@@ -43,7 +45,7 @@ def survival(result: "LRBResult", *, ax: Axes | None = None) -> Axes:
             _band(ax, curve, dense if curve.fit else x, style["color"])
     ax.axhline(1 / result.settings["dimension"], color="0.6", linewidth=0.8, linestyle="--")
     ax.set_ylabel("survival")
-    ax.legend(title="lifetime in steps", fontsize="small", title_fontsize="small")
+    ax.legend(title="lifetime in steps", fontsize="small", title_fontsize="small", **place)
     return ax
 
 
@@ -132,7 +134,7 @@ def _length_axes(result: "LRBResult", ax: Axes | None) -> Axes:
     from ..lrb.table import heading
 
     checks.instance("result", result, LRBResult, "gkpjax.run_lrb(code)")
-    ax = axes_or_new(ax)
+    ax = axes_or_new(ax, (7.6, 4.2))
     ends = [(curve.lifetime.value or curve.lengths[-1]) for curve in result]
     if max(ends) > _LINEAR_SPAN * min(ends):
         ax.set_xscale("log")
