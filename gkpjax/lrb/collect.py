@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..errors import InputError
 from . import devices

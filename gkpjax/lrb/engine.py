@@ -25,7 +25,7 @@ from .settings import Settings
 # The host regains control this often, to show progress and to notice an interrupt.
 _STEPS_PER_CALL = 1024
 # A readout holds hundreds of terms for each sequence, so fewer of them fit a processor's cache.
-_CPU_READ_BATCH = 64
+_CPU_READ_BATCH = 256
 
 
 class Samples(NamedTuple):

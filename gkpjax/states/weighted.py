@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..numerics import matmul
+from ..numerics import cos_sin_of_turns, matmul
 from .characteristic import Slice, SliceErrors, slice_along
 from .state import GridState
 from .sums import Triangle, digits, dynamic_sum, quadratic, term_count, theta_ceiling
@@ -136,8 +136,7 @@ def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor
     real, imag = line.amplitude(windows, k)
     phase = line.phase - jnp.round(line.phase)
     total = weights.phase(k) + sum(phase[axis] * values for axis, values in enumerate(k))
-    angle = 2 * np.pi * (total - jnp.round(total))
-    cos, sin = factor * jnp.cos(angle), factor * jnp.sin(angle)
+    cos, sin = (factor * part for part in cos_sin_of_turns(jnp.asarray(total)))
     parts = real * cos, real * sin
     if imag is not None:
         parts = parts[0] - imag * sin, parts[1] + imag * cos
@@ -156,7 +155,7 @@ def _enumerated(
 ) -> tuple[Array, Array]:
     n = len(widths)
     odd, bounded = weights.odd_axes(n), weights.reach() is not None
-    chunk = (16, 64, 256, 1024)[min(n, 4) - 1]
+    chunk = (16, 64, 128, 1024)[min(n, 4) - 1]
     # The first axis needs only k >= 0, since the terms at k and -k are conjugate.
     whole, count, affordable = term_count(widths.at[0].set(jnp.floor(widths[0] / 2) + 1), limit)
 
