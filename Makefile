@@ -22,7 +22,7 @@ lint: $(VENV)/.installed-dev
 # Rewrite the API reference, and the outputs of the notebooks.
 docs: $(VENV)/.installed-dev
 	$(BIN)/python docs/build_api.py
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmark: $(VENV)/.installed-dev .venv-sf/.installed
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -62,7 +62,8 @@ def test_a_small_memory_budget_shrinks_chunks_and_changes_nothing(monkeypatch):
 
     monkeypatch.setattr(Chunk, "read", recording)
     assert_same(run(sequences=300, memory=largest / 5e9), plain)
-    assert max(sizes) <= 256 / 5
+    # Without a budget, 300 sequences are padded to one chunk of 512.
+    assert max(sizes) <= 512 / 5
     with pytest.raises(gk.InputError, match="over the budget"):
         run(memory=1e-7)
 
