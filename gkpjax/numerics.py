@@ -1,7 +1,6 @@
 """Small-matrix algebra for kernels, and guards that keep derivatives finite."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -166,20 +165,6 @@ def turns(phase: Array) -> Array:
     """exp(2 pi i phase), reduced first so that whole turns cost no precision."""
     angle = 2 * jnp.pi * (phase - jnp.round(phase))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
-
-
-def cos_sin_of_turns(phase: Array) -> tuple[Array, Array]:
-    """cos and sin of 2 pi phase, to an absolute 1e-15.
-
-    XLA's own take one float64 at a time on a CPU, while a series in the half angle vectorises.
-    """
-    half = jnp.pi * (phase - jnp.round(phase))
-    square, cos, sin = half**2, jnp.zeros_like(half), jnp.zeros_like(half)
-    for order in range(10, -1, -1):
-        cos = 1 / math.factorial(2 * order) - square * cos
-        sin = 1 / math.factorial(2 * order + 1) - square * sin
-    sin = half * sin
-    return 1 - 2 * sin**2, 2 * sin * cos
 
 
 @jax.custom_jvp

@@ -89,7 +89,9 @@ def _obtuse_superbase(basis: Float[Array, "2 2"]) -> Float[Array, "3 2"]:
         return short, long - jnp.round(dot(long, short) / dot(short, short)) * short
 
     first, second = jax.lax.fori_loop(0, 24, reduce, tuple(jnp.eye(2, dtype=basis.dtype)))
-    second = jnp.where(dot(first, second) > 0, -second, second)
+    # The margin keeps rounding from deciding the sign at a right angle.
+    margin = 64 * jnp.finfo(basis.dtype).eps * dot(second, second)
+    second = jnp.where(dot(first, second) > margin, -second, second)
     return jnp.stack([first, second, -first - second])
 
 

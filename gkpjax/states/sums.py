@@ -105,6 +105,16 @@ class Triangle(eqx.Module):
         return jnp.linalg.norm(unit / self.pivots[None, :], axis=1)
 
 
+def coarse(array: Array) -> Array:
+    """Rounded to so few bits that the products which place a window are exact.
+
+    XLA may compute a point twice, once with a fused multiply-add. On a symmetric lattice a window's
+    edge falls on an integer, and the two copies would otherwise disagree by a whole step.
+    """
+    scale = 2.0 ** (jnp.finfo(array.dtype).nmant // 2 - 2)
+    return jnp.round(array * scale) / scale
+
+
 def term_count(widths: Float[Array, " n"], limit: float | Array) -> tuple[Array, Array, Array]:
     """Integer widths, their product, and whether it is within `limit`; if not, it is zero."""
     affordable = jnp.prod(widths) <= limit
@@ -170,7 +180,7 @@ def gaussian_sum(
         offsets = [a - centre[axis] for axis, a in enumerate(point)]
         return coefficient(params, point) * jnp.exp(-quadratic(form, offsets))
 
-    plan = lean, jax.lax.stop_gradient(centre), window.widths
+    plan = coarse(lean), coarse(jax.lax.stop_gradient(centre)), window.widths
     return dynamic_sum(term, (params, form, centre), plan, window.count)
 
 

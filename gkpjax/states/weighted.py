@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..numerics import cos_sin_of_turns, matmul
+from ..numerics import matmul
 from .characteristic import Slice, SliceErrors, slice_along
 from .state import GridState
-from .sums import Triangle, digits, dynamic_sum, quadratic, term_count, theta_ceiling
+from .sums import Triangle, coarse, digits, dynamic_sum, quadratic, term_count, theta_ceiling
 
 _MAX_TERMS = 2e8
 _MAX_WORK = 2e10
@@ -88,15 +88,16 @@ def weighted_sum(
     peak = jnp.prod(jax.vmap(weights.magnitude)(jnp.arange(n), jnp.zeros_like(line.phase)))
     radius = triangle.radius(tolerance / (2 * errors.ceiling * peak))
     widths = _widths(weights, triangle, radius)
+    placed = Triangle(triangle.pivots, coarse(triangle.lean))
     if samples is None:
         work = sum(w.count.astype(widths.dtype) * len(w.omitted) for w in errors.windows)
         limit = jnp.minimum(_MAX_TERMS, _MAX_WORK / jnp.maximum(work, 1))
-        totals, affordable = _enumerated(line, errors, weights, triangle, widths, limit)
+        totals, affordable = _enumerated(line, errors, weights, placed, widths, limit)
     else:
         batch = -(-samples // SAMPLE_BATCHES)
         keys = jax.random.split(jax.random.key(0) if key is None else key, (SAMPLE_BATCHES, batch))
         affordable = jnp.all(widths <= _MAX_SAMPLED_WIDTH)
-        totals = _sampled(line, errors, weights, triangle, jnp.where(affordable, widths, 0), keys)
+        totals = _sampled(line, errors, weights, placed, jnp.where(affordable, widths, 0), keys)
     mass = jax.lax.stop_gradient(totals[:, -1].mean())
     omitted = 0 if weights.reach() is not None else errors.ceiling * peak * triangle.omitted(radius)
     bound = omitted + (mass + peak) * errors.truncation + _rounding(errors, triangle, mass, peak)
@@ -136,7 +137,8 @@ def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor
     real, imag = line.amplitude(windows, k)
     phase = line.phase - jnp.round(line.phase)
     total = weights.phase(k) + sum(phase[axis] * values for axis, values in enumerate(k))
-    cos, sin = (factor * part for part in cos_sin_of_turns(jnp.asarray(total)))
+    angle = 2 * np.pi * (total - jnp.round(total))
+    cos, sin = factor * jnp.cos(angle), factor * jnp.sin(angle)
     parts = real * cos, real * sin
     if imag is not None:
         parts = parts[0] - imag * sin, parts[1] + imag * cos

@@ -62,8 +62,9 @@ def test_a_small_memory_budget_shrinks_chunks_and_changes_nothing(monkeypatch):
 
     monkeypatch.setattr(Chunk, "read", recording)
     assert_same(run(sequences=300, memory=largest / 5e9), plain)
-    # Without a budget, 300 sequences are padded to one chunk of 512.
-    assert max(sizes) <= 512 / 5
+    assert max(sizes) < 300
+    # The last four programs to be planned are those that ran: start, advance, close and read.
+    assert max(planned[-4:]) <= largest / 5
     with pytest.raises(gk.InputError, match="over the budget"):
         run(memory=1e-7)
 

@@ -144,3 +144,15 @@ def test_the_slope_at_zero_dephasing_is_half_the_curvature_in_the_angle():
     # The mean cosine is exp(-variance / 2). The sampled slope has a standard error of 0.005.
     slopes = jax.jit(jax.jacfwd(mean))(jnp.array([0.0, 0.2, 0.0]))
     np.testing.assert_allclose(slopes, np.diag(-np.exp([0, -0.1, 0]) / 2), atol=0.02)
+
+
+def test_derivatives_are_smooth_where_a_windows_edge_falls_on_the_lattice():
+    @jax.jit
+    @jax.value_and_grad
+    def fidelity(transmissivity):
+        channel = gk.logical_channel(gk.hexagonal(), gk.Loss(transmissivity), epsilon=0.2)
+        return channel.average_gate_fidelity()
+
+    points = np.linspace(0.949, 0.95, 301)
+    values, slopes = np.array([fidelity(point) for point in points]).T
+    np.testing.assert_allclose(slopes, np.gradient(values, points, edge_order=2), rtol=1e-5)
