@@ -13,7 +13,9 @@ Body = Callable[[Any, Int[Array, " chunk"], Int[Array, " chunk"], Bool[Array, " 
 
 def for_each_item(counts: Int[Array, " owners"], chunk: int, body: Body, state: Any) -> Any:
     """Fold `body(state, owner, rank, valid)` over chunks of the items; owner i has counts[i]."""
-    ends = jnp.cumsum(counts, dtype=jnp.int32)
+    # A cumulative sum. JAX 0.12 exports jnp.cumsum as a loop with a 64-bit counter.
+    size, counts = len(counts), counts.astype(jnp.int32)
+    ends = jax.lax.reduce_window(counts, np.int32(0), jax.lax.add, [size], [1], [(size - 1, 0)])
     starts = ends - counts
 
     def run(index: Array, state: Any) -> Any:
