@@ -9,7 +9,7 @@ import numpy as np
 import stim
 
 import gkpjax as gk
-from gkpjax.text import aligned
+from gkpjax.support.tables import aligned
 
 CAPS = 4.2, 7.7, 11.2, None
 CONTENDERS = {

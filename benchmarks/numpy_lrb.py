@@ -6,10 +6,10 @@ It uses the package's own tables and formulas, so only the array library differs
 import jax
 import numpy as np
 
-from gkpjax.clifford.table import lift_table
 from gkpjax.lattice.action import LatticeGate, base_phases, phases, shortest, with_phases
+from gkpjax.lifts.table import lift_table
 from gkpjax.lrb.kernel import _step_keys, sequence_key
-from gkpjax.numerics import random_words, symplectic_inverse, times_omega
+from gkpjax.support.numerics import random_words, symplectic_inverse, times_omega
 
 
 def package_words(sequences, length, seed=0):
@@ -26,7 +26,7 @@ def package_words(sequences, length, seed=0):
 
 def envelopes(code, words):
     """The (M, mu) of every sequence after each step. The last step inverts the others."""
-    lattice, axes = code._lattice, np.arange(2 * code.modes)
+    lattice, axes = code.lattice, np.arange(2 * code.modes)
     table = lift_table(lattice)
     rotations, product = len(table.rotations), LatticeGate.identity(lattice)
     cosets = table.cosets

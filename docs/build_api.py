@@ -9,18 +9,22 @@ import gkpjax as gk
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "lattice": "Codes",
-    "gaussian": "Operations and noise",
+    "gaussian": "Operations and envelopes",
+    "noise": "Noise",
     "clifford": "Logical gates and the stabilizer group",
     "states": "States",
     "decoders": "Decoders",
     "compilers": "Compilers",
     "circuits": "Circuits",
-    "lrb": "Benchmarking",
+    "schedules": "Schedules and predictions",
+    "lrb": "Benchmarks inside JAX",
+    "runs": "Runs and sweeps",
+    "results": "Results",
     "studies": "Studies",
-    "sbs": "Stabilisation",
+    "corrections": "Stabilisation",
     "fock": "Fock space",
     "plot": "Plots",
-    "errors": "Errors",
+    "support": "Errors",
 }
 
 

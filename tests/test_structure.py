@@ -10,16 +10,23 @@ import gkpjax as gk
 
 ROOT = Path(gk.__file__).parent
 LAYERS = [
-    {"errors", "cache", "text", "numerics", "checks"},
+    {"support"},
     {"lattice"},
     {"gaussian"},
+    {"noise"},
+    {"lifts"},
     {"clifford"},
-    {"states"},
-    {"decoders", "sbs", "fock"},
-    {"compilers"},
+    {"states", "trajectories"},
+    {"decoders"},
+    {"corrections"},
+    {"fock"},
     {"circuits"},
-    {"lrb"},
+    {"compilers"},
+    {"schedules"},
+    {"lrb", "sampling"},
+    {"results", "runs"},
     {"studies"},
+    {"paper"},
     {"cli", "plot", "__main__"},
 ]
 SOURCES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]

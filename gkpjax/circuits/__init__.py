@@ -1,1 +1,1 @@
-"""Reading circuits and compiling them to physical schedules."""
+"""Clifford circuits and their readers. Nothing here knows of GKP codes."""

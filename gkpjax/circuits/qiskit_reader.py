@@ -6,20 +6,11 @@ from typing import Any
 
 import stim
 
-from gkpjax.circuits.circuit import Circuit
-from gkpjax.circuits.read_builder import CircuitBuilder, feed_forward, unbound_parameter
-from gkpjax.circuits.read_limits import check_depth, check_operations, check_qubits
-from gkpjax.circuits.read_operations import (
-    Composite,
-    IdleCompiler,
-    MatrixGate,
-    Operation,
-    Part,
-    Rounded,
-    controlled,
-    power,
-)
-from gkpjax.errors import InputError, import_extra
+from ..support.errors import InputError, import_extra
+from .builder import CircuitBuilder, feed_forward, unbound_parameter
+from .circuit import Circuit
+from .limits import check_depth, check_operations, check_qubits
+from .operations import Barrier, Composite, MatrixGate, Operation, Part, Rounded, controlled, power
 
 
 class _Measure(Operation):
@@ -106,7 +97,7 @@ class _Converter:
         if isinstance(source, qiskit.Reset):
             return _Reset(name, width)
         if isinstance(source, qiskit.Barrier | qiskit.Delay):
-            return IdleCompiler(name, width)
+            return Barrier(name, width)
         linear = self.library.LinearFunction | self.library.PermutationGate
         if isinstance(source, self.info.Clifford | linear):
             return self.tableau_gate(source)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import stim
 
-from gkpjax.circuits.circuit import Circuit
-from gkpjax.circuits.qasm_reader import read_qasm
-from gkpjax.circuits.qiskit_reader import read_qiskit
-from gkpjax.circuits.read_limits import read_text
-from gkpjax.circuits.stim_reader import read_stim
-from gkpjax.errors import InputError, Notice
+from ..support.errors import InputError, Notice
+from .circuit import Circuit
+from .limits import read_text
+from .qasm.reader import read_qasm
+from .qiskit_reader import read_qiskit
+from .stim_reader import read_stim
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit

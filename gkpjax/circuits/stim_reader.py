@@ -8,10 +8,10 @@ from typing import cast
 
 import stim
 
-from gkpjax.circuits.circuit import Basis, Circuit
-from gkpjax.circuits.read_builder import CircuitBuilder, feed_forward
-from gkpjax.circuits.read_limits import check_depth, check_operations, check_qubits
-from gkpjax.errors import InputError
+from ..support.errors import InputError
+from .builder import CircuitBuilder, feed_forward
+from .circuit import Basis, Circuit
+from .limits import check_depth, check_operations, check_qubits
 
 _BRACE = re.compile(r"\s*(?:\}|REPEAT(?:\[[^\]]*\])?\s+(\d{1,100})\s*\{)", re.IGNORECASE)
 _NAME = re.compile(r"\s*(\w*)")

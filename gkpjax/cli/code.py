@@ -31,7 +31,7 @@ def command(
     if name_or_file is not None and source is not ParameterSource.DEFAULT:
         raise click.UsageError("Give the code once: as NAME_OR_FILE or with --code.")
     options.set_up_jax()
-    from ..lattice.files import load_code
+    from ..lattice.files.loading import load_code
 
     chosen = load_code(
         code if name_or_file is None else name_or_file, modes=modes, dimension=dimension
@@ -50,9 +50,9 @@ def command(
 
 def _describe(code: Any) -> dict[str, Any]:
     from ..clifford.group import stabilizer_group
-    from ..errors import AccuracyError, Notice
-    from ..lattice.files import code_record
+    from ..lattice.files.loading import code_record
     from ..lattice.generators import MAX_GROUP_MODES
+    from ..support.errors import AccuracyError, Notice
 
     try:
         distance = code.distance
@@ -87,7 +87,7 @@ def _short(values: Any) -> list[str]:
 
 
 def _sections(record: dict[str, Any]) -> list[str]:
-    from ..text import aligned
+    from ..support.tables import aligned
 
     distance = record["distance"]
     summary = [

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from ..support.files import write_text
 from . import options
 from .output import require_outputs
 
@@ -74,12 +75,12 @@ def command(
 ) -> None:
     """Compile a Stim or OpenQASM circuit to a schedule of Gaussian operations."""
     options.set_up_jax()
-    from ..circuits.compiling import compile_circuit
-    from ..circuits.prediction import predict_circuit
     from ..circuits.reading import read_circuit
-    from ..circuits.schedule_text import prediction_tables
     from ..compilers.registry import require_name
-    from ..lattice.files import load_code
+    from ..lattice.files.loading import load_code
+    from ..schedules.compiling import compile_circuit
+    from ..schedules.prediction import predict_circuit
+    from ..schedules.text import prediction_tables
 
     noise: dict[str, Any] = {"epsilon": 0.1, "transmissivity": 1.0, "dephasing": 0.0}
     given = {name: value for name in noise if (value := shared.pop(name)) is not None}
@@ -103,7 +104,7 @@ def command(
         document = json.dumps(schedule.to_dict() | extra, allow_nan=False)
         text = document if as_json else text
         if out:
-            out.write_text(document + "\n", "utf-8")
+            write_text(out, document + "\n")
     if plot:
         from ..plot import schedule as draw
         from ..plot.style import save

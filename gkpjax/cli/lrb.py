@@ -43,9 +43,9 @@ def command(
     every step. Epsilon and each noise strength take one number, or one per mode: 0.999,0.99.
     """
     prints = running.set_up(settings)
-    from ..lattice.files import load_code
-    from ..lrb.devices import on_first_process
-    from ..lrb.run import run_lrb
+    from ..lattice.files.loading import load_code
+    from ..runs.devices import on_first_process
+    from ..runs.run import run_lrb
 
     output = on_first_process(lambda: Output(table, plot, as_json, kept=[code, settings["out"]]))
     result = run_lrb(

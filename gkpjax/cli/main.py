@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from .. import __version__
-from ..errors import InputError, Notice
+from ..support.errors import InputError, Notice
 
 _COMMANDS = "lrb", "sweep", "report", "compile", "code", "optimize", "reproduce"
 

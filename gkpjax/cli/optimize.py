@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from ..errors import InputError
-from ..text import aligned
+from ..support.errors import InputError
+from ..support.tables import aligned
 from . import options
 from .options import PER_MODE, NumberList
 
@@ -49,10 +49,10 @@ def command(
     each strength takes one number, or one per mode: 0.999,0.99.
     """
     options.set_up_jax()
-    from ..circuits.compiling import compile_circuit
-    from ..gaussian.channels import notice_heavy_loss
-    from ..lattice.files import load_code
-    from ..lrb.settings import NOISELESS, standard_noise
+    from ..lattice.files.loading import load_code
+    from ..noise.channels import notice_heavy_loss
+    from ..runs.settings import NOISELESS, standard_noise
+    from ..schedules.compiling import compile_circuit
     from ..studies.circuit import best_circuit_epsilon
     from ..studies.ensemble import best_lrb_epsilon
 

@@ -85,7 +85,7 @@ def set_up_jax() -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
     import jax
 
-    from ..cache import cache_directory
+    from ..support.cache import cache_directory
 
     jax.config.update("jax_enable_x64", True)
     if jax.config.values["jax_compilation_cache_dir"] is None:

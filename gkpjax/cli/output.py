@@ -2,17 +2,19 @@
 
 import csv
 import dataclasses
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError
+from ..support.errors import InputError
+from ..support.files import write_text
 from . import options
 
 if TYPE_CHECKING:
-    from ..lrb.results import LRBResult
+    from ..results.result import LRBResult
 
 output_options = options.combined(
     click.option("--csv", "table", type=options.FILE, help="Write one row per curve and length."),
@@ -34,8 +36,8 @@ class Output:
         require_outputs(self.table, self.plot, kept=self.kept)
 
     def show(self, results: Sequence["LRBResult"], *, listed: bool = True) -> None:
-        from ..lrb.results import FORMAT_VERSION
-        from ..lrb.table import format_results
+        from ..results.result import FORMAT_VERSION
+        from ..results.table import format_results
 
         if not self.as_json:
             click.echo(format_results(results))
@@ -71,7 +73,7 @@ def require_outputs(
 
 
 def _holds_results(path: Path) -> bool:
-    from ..lrb.records import MAGIC
+    from ..results.records import MAGIC
 
     if not path.is_file():
         return False
@@ -80,10 +82,9 @@ def _holds_results(path: Path) -> bool:
 
 
 def write_csv(rows: list[dict[str, Any]], path: Path) -> None:
-    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        writer = csv.writer(file)
-        writer.writerow(rows[0])
-        writer.writerows(map(_cell, row.values()) for row in rows)
+    text = io.StringIO()
+    csv.writer(text).writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
+    write_text(path, text.getvalue())
 
 
 def _cell(value: Any) -> Any:

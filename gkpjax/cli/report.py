@@ -17,6 +17,6 @@ def command(files: tuple[Path, ...], table: Path | None, plot: Path | None, as_j
     FILES come from --out. Runs that differ only in their seed are pooled, other configurations
     are kept apart, and no sequence counts twice.
     """
-    from ..lrb.loading import load_results
+    from ..results.loading import load_results
 
     Output(table, plot, as_json, kept=files).show(load_results(*files))

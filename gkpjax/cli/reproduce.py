@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from ..errors import Notice
+from ..support.errors import Notice
+from ..support.files import replacing, write_text
 from . import running
 from .output import write_csv
 
@@ -24,10 +25,11 @@ def command(out: Path, quick: bool) -> None:
     running.set_up_locally()
     import numpy as np
 
-    from ..lrb.sweep import run_sweep
+    from ..paper import claims
+    from ..paper import experiments as paper
     from ..plot import paper as pictures
     from ..plot.style import save
-    from ..studies import claims, paper
+    from ..runs.sweep import run_sweep
 
     results = {}
     for name, study in paper.studies(quick).items():
@@ -43,8 +45,9 @@ def command(out: Path, quick: bool) -> None:
     grids = {ax.get_title(): np.asarray(ax.images[0].get_array()) for ax in panels}
     left, right = panels[0].images[0].get_extent()[:2]
     edges = np.linspace(left, right, len(grids["both"]) + 1)
-    np.savez(out / "wigner.npz", allow_pickle=False, axis=(edges[1:] + edges[:-1]) / 2, **grids)
+    with replacing(out / "wigner.npz") as draft:
+        np.savez(draft, allow_pickle=False, axis=(edges[1:] + edges[:-1]) / 2, **grids)
     save(panels[0], out / "wigner.png")
     text = claims.report(results)
-    (out / "claims.md").write_text(text, encoding="utf-8")
+    write_text(out / "claims.md", text)
     click.echo(text, nl=False)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError
+from ..support.errors import InputError
 from . import options
 
 # Beyond this, one host thread cannot keep the CPU devices busy. Use more processes instead.
@@ -51,7 +51,7 @@ def set_up(settings: dict[str, Any]) -> bool:
 
     _join(*cluster)
     with _native_output_to_stderr():
-        from ..lrb.devices import on_every_process
+        from ..runs.devices import on_every_process
 
         on_every_process(lambda: None)
     return jax.process_index() == 0

@@ -27,8 +27,8 @@ def command(
         transmissivity = 0.998
     """
     prints = running.set_up(settings)
-    from ..lrb.devices import on_first_process
-    from ..lrb.sweep import run_sweep
+    from ..runs.devices import on_first_process
+    from ..runs.sweep import run_sweep
 
     output = on_first_process(lambda: Output(table, plot, as_json, kept=[study, settings["out"]]))
     results = run_sweep(study, progress=True, **settings)

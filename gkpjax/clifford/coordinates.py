@@ -2,41 +2,41 @@
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError
 from ..gaussian.operation import Gaussian, require_single, trusted
 from ..lattice import automorphisms
 from ..lattice.action import LatticeGate, base_phases, raw_phases
 from ..lattice.code import Code
-from ..numerics import matmul, matvec, namespace
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import matmul, matvec, namespace
 
 _LARGEST_ENTRY = 2**22
 
 
 def undeformed(code: Code) -> Code:
     """The code on which discrete choices are made."""
-    return Code(code._lattice, code._given)
+    return Code(code.lattice, code.presentation)
 
 
 def _scale(code: Code) -> float | None:
     """The factor between the two coordinates, if that is all that differs."""
-    plain = code._deformation is None and code._lattice.is_square
-    return float(code._lattice.basis[0, 0]) if plain else None
+    plain = code.deformation is None and code.lattice.is_square
+    return float(code.lattice.basis[0, 0]) if plain else None
 
 
 def to_physical(code: Code, gate: LatticeGate) -> Gaussian:
     if scale := _scale(code):
         return trusted(gate.matrix, gate.shift * scale)
-    basis = code._to_physical
-    return trusted(matmul(basis, gate.matrix, code._to_lattice), matvec(basis, gate.shift))
+    basis = code.to_physical
+    return trusted(matmul(basis, gate.matrix, code.to_lattice), matvec(basis, gate.shift))
 
 
 def to_lattice(code: Code, operation: Gaussian) -> LatticeGate:
     """Lattice coordinates, not yet rounded."""
     if scale := _scale(code):
         return LatticeGate(operation.symplectic, operation.shift / scale)
-    inverse = code._to_lattice
-    matrix = matmul(inverse, operation.symplectic, code._to_physical)
+    inverse = code.to_lattice
+    matrix = matmul(inverse, operation.symplectic, code.to_physical)
     return LatticeGate(matrix, matvec(inverse, operation.shift))
 
 
@@ -52,7 +52,7 @@ def code_preserving(code: Code, operation: Gaussian) -> LatticeGate | str:
     unit = max(np.finfo(part.dtype).eps for part in parts)
     raw = to_lattice(code, trusted(*(part.astype(float) for part in parts)))
     gate = rounded(LatticeGate(np.asarray(raw.matrix, float), np.asarray(raw.shift, float)))
-    lattice, size = code._lattice, max(np.abs(gate.matrix).max(), 1)
+    lattice, size = code.lattice, max(np.abs(gate.matrix).max(), 1)
     slack = 1e-7 + 16 * unit * size * (size + np.abs(gate.shift).max()) * max(lattice.dims)
     if size > _LARGEST_ENTRY or slack > 0.02:
         raise InputError(

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..errors import InputError
 from ..lattice import automorphisms
 from ..lattice.action import LatticeGate, join_gates, with_phases
 from ..lattice.lattice import Lattice
+from ..support.errors import InputError
 from .gates import embedded, implement, lift_labels
 from .logical import Arrays, compose, named_action
 

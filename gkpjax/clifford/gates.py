@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import stim
 
-from .. import checks
-from ..errors import InputError
 from ..gaussian.operation import Gaussian
 from ..lattice import automorphisms
 from ..lattice.action import LatticeGate, with_phases
 from ..lattice.automorphisms import Matrices, phase_space_indices
 from ..lattice.code import Code, require_code
 from ..lattice.lattice import Lattice, connected_groups
-from .construction import construct_lifts
+from ..lifts.construction import construct_lifts
+from ..lifts.table import lift_table
+from ..lifts.table_search import lattice_cost
+from ..support import checks
+from ..support.errors import InputError
 from .coordinates import to_physical
 from .logical import LogicalAction, from_tableau, named_action
-from .table import lift_table
-from .table_search import lattice_cost
 
 _POLISHED_MODES = 4
 _POLISH_LIMIT = 64

@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from .. import checks
-from ..errors import InputError
 from ..gaussian.operation import Gaussian
 from ..lattice import automorphisms
 from ..lattice.action import with_phases
 from ..lattice.code import Code, require_code
 from ..lattice.generators import matrix_generators, stabilizers
+from ..support import checks
+from ..support.errors import InputError
 from .coordinates import code_preserving, to_physical
 from .logical import action_of
 
@@ -37,21 +37,21 @@ class StabilizerGroup:
     def contains(self, operation: Gaussian) -> bool:
         """Whether the operation preserves the code and fixes every logical Pauli, with its sign."""
         gate = code_preserving(self.code, operation)
-        return not isinstance(gate, str) and action_of(gate, self.code._lattice).is_identity
+        return not isinstance(gate, str) and action_of(gate, self.code.lattice).is_identity
 
     def multiply(self, x: ArrayLike, y: ArrayLike) -> Int[np.ndarray, "dim dim"]:
         """X + Y + X A Y, the X matrix of the product in which `y` acts first."""
         x, y = self._checked(x), self._checked(y)
-        return x + y + x @ automorphisms.form(self.code._lattice.dims) @ y
+        return x + y + x @ automorphisms.form(self.code.lattice.dims) @ y
 
     def element(self, x: ArrayLike) -> Gaussian:
         """The stabilizer with this X matrix, and the shortest shift."""
-        lattice = self.code._lattice
+        lattice = self.code.lattice
         matrix = automorphisms.from_x(self._checked(x), lattice.dims).astype(float)
         return to_physical(self.code, with_phases(matrix, np.zeros(len(matrix)), lattice))
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
-        form = automorphisms.form(self.code._lattice.dims)
+        form = automorphisms.form(self.code.lattice.dims)
         given = checks.concrete("X", checks.finite_array("X", x))
         if given.shape != form.shape or (given % 1).any() or np.abs(given).max() > _LARGEST_X:
             raise InputError(f"X must be a {form.shape} matrix of integers up to {_LARGEST_X:,}.")

@@ -6,11 +6,11 @@ from fractions import Fraction
 import numpy as np
 import stim
 
-from ..errors import InputError, unknown_name
 from ..gaussian.operation import Gaussian
 from ..lattice import action, automorphisms
 from ..lattice.code import Code, require_code
 from ..lattice.lattice import Lattice
+from ..support.errors import InputError, unknown_name
 from .coordinates import code_preserving
 
 

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..errors import InputError, unknown_name
 from ..lattice import automorphisms
 from ..lattice.action import LatticeGate, base_phases, phases, with_phases
 from ..lattice.lattice import Lattice
-from ..numerics import cast, random_words
-from .descent import descend
+from ..lifts.descent import descend
+from ..lifts.table import LiftTable, lift_table
+from ..lifts.table_search import lattice_cost
+from ..support.errors import InputError, unknown_name
+from ..support.numerics import cast, random_words
 from .gate_sets import GATE_SETS, elementary_gates, two_qudit_group
 from .gates import lift_labels
-from .table import LiftTable, lift_table
-from .table_search import lattice_cost
 from .uniform import random_labels
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from gkpjax.clifford.modular import PrimaryPart, primary_parts, reciprocals
-from gkpjax.errors import InputError
-from gkpjax.lattice.automorphisms import doubled
+from ..lattice.automorphisms import doubled
+from ..lifts.modular import PrimaryPart, primary_parts, reciprocals
+from ..support.errors import InputError
 
 _ENTRIES_PER_DRAW = 2**14
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .. import checks
 from ..clifford.coordinates import code_preserving, rounded, to_lattice, to_physical, undeformed
-from ..errors import InputError
-from ..gaussian.channels import require_key
 from ..gaussian.operation import Gaussian, require_single
 from ..lattice.action import LatticeGate, raw_phases
 from ..lattice.code import Code, require_code
-from ..numerics import cast, float_dtype
+from ..noise.channels import require_key
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import cast, float_dtype
 
 
 class Compiler(eqx.Module):
@@ -45,7 +45,7 @@ class Compiler(eqx.Module):
         chosen = self.step(to_physical(code, envelope), to_physical(code, gate), key)
         require_single(f"The result of {type(self).__name__}.step", chosen, code.modes)
         raw = to_lattice(code, cast(chosen, envelope.matrix.dtype))
-        exact, lattice = rounded(raw), code._lattice
+        exact, lattice = rounded(raw), code.lattice
         extra, d = exact @ gate.inverse(lattice), lattice.d.astype(raw.matrix.dtype)
         x = (extra.matrix - jnp.eye(len(d), dtype=d.dtype)) / d[None]
         integers = raw.matrix, x, raw_phases(extra, lattice)
@@ -80,7 +80,7 @@ class BuiltinCompiler(Compiler):
         now, base = self._in_lattice(envelope, gate)
         fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, 0)
         following = self._step(now, base, fresh)
-        return to_physical(self.code, following @ now.inverse(self.code._lattice))
+        return to_physical(self.code, following @ now.inverse(self.code.lattice))
 
     def _step(self, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray) -> LatticeGate:
         # Passed to jit as they are, NumPy tables would keep the precision of their first use.

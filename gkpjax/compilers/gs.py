@@ -6,13 +6,13 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import checks
 from ..clifford.coordinates import to_physical, undeformed
 from ..gaussian.envelope import displacement_metric, squeezing_metric
 from ..gaussian.operation import Gaussian, require_single
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code, require_code
-from ..numerics import cast, float_dtype
+from ..support import checks
+from ..support.numerics import cast, float_dtype
 from .base import BuiltinCompiler
 from .search import Candidates, best_walks, candidates
 from .walks import walks
@@ -34,7 +34,7 @@ class GSCompiler(BuiltinCompiler):
             to_physical(anchor, LatticeGate(stack, stack[:, 0])).symplectic
             for stack in (found.matrices, found.left, found.right)
         )
-        shifts = found.gates.shift @ code._lattice.basis
+        shifts = found.gates.shift @ code.lattice.basis
         self._gates = found.gates
         self._candidates = candidates(matrices, shifts, found.starts, halves, found.factors)
 

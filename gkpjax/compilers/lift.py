@@ -6,16 +6,16 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .. import checks
-from ..clifford.continuation import next_lift
 from ..clifford.gates import lift_labels
 from ..clifford.steps import relift
-from ..clifford.table import LiftTable, lift_table
-from ..errors import InputError
 from ..lattice.action import LatticeGate, phases, shortest, with_phases
 from ..lattice.code import Code, require_code
 from ..lattice.lattice import Lattice
-from ..numerics import cast, random_words
+from ..lifts.continuation import next_lift
+from ..lifts.table import LiftTable, lift_table
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import cast, random_words
 from .base import BuiltinCompiler
 
 
@@ -50,7 +50,7 @@ class LiftCompiler(BuiltinCompiler):
                 "This code is too large for a lift table, so its lifts are built on the host. "
                 "Call step outside jit, or use compile_circuit and pass the gates in."
             )
-        lattice = self.code._lattice
+        lattice = self.code.lattice
         before, gate = jax.tree.map(lambda part: np.asarray(part, float), (now, base))
         whole = before.matrix.astype(np.int64), gate.matrix.astype(np.int64)
         matrix = next_lift(*whole, lattice.dims, lattice.basis.T, small=small_lifts)
@@ -65,7 +65,7 @@ class LiftCompiler(BuiltinCompiler):
         lifted: LatticeGate | None,
         key: PRNGKeyArray,
     ) -> LatticeGate:
-        lattice = code._lattice
+        lattice = code.lattice
         if lifted is None:
             assert self._table is not None
             lifted = relift(self._table, gate @ envelope, lattice)

@@ -4,8 +4,8 @@ import functools
 from typing import Any
 
 from ..clifford.coordinates import undeformed
-from ..errors import InputError, unknown_name
 from ..lattice.code import Code, require_code
+from ..support.errors import InputError, unknown_name
 from .base import BuiltinCompiler, Compiler
 from .gs import GSCompiler
 from .lift import LiftCompiler
@@ -25,7 +25,7 @@ def require_name(name: Any) -> None:
 def as_compiler(compiler: Any, code: Code, *, walk_length: int = 2) -> Compiler:
     """A compiler object for the undeformed `code`, from a name or an object."""
     lattice = require_code(code)
-    if isinstance(compiler, BuiltinCompiler) and compiler.code._lattice != lattice:
+    if isinstance(compiler, BuiltinCompiler) and compiler.code.lattice != lattice:
         raise InputError(
             f"The {compiler.name} compiler was built for another code; build it for this one."
         )

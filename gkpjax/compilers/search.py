@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ..gaussian.envelope import squeezing_cost
 from ..gaussian.operation import Gaussian
-from ..numerics import AnyArray, matmul, matvec, small_sum, transpose
+from ..support.numerics import AnyArray, matmul, matvec, small_sum, transpose
 from .worklist import for_each_item, pack_bits, set_bit
 
 _WORD = 32

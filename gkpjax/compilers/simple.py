@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code, require_code
-from ..numerics import random_words
+from ..support.numerics import random_words
 from .base import BuiltinCompiler
 from .walks import single_steps
 

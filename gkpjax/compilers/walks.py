@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..errors import InputError
 from ..lattice.action import LatticeGate, join_gates
 from ..lattice.automorphisms import distinct
 from ..lattice.generators import matrix_generators, stabilizers
 from ..lattice.lattice import Lattice
+from ..support.errors import InputError
 
 _MAX_ENTRIES = 40_000_000
 # Large qudits need hundreds of long generators; walks keep the first, which are the shortest.

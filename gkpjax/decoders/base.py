@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import checks
 from ..states.estimate import Estimate
 from ..states.state import GridState
 from ..states.weighted import Sums
+from ..support import checks
 
 
 class Decoder(eqx.Module):

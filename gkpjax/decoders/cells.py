@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError
 from ..lattice import geometry
 from ..lattice.action import closest_stabilizer, modulo
 from ..lattice.automorphisms import omega, phase_space_indices
 from ..lattice.code import Code
 from ..lattice.lattice import Lattice
-from ..numerics import AnyArray, cast, matmul, times_omega, turns
+from ..support.errors import InputError
+from ..support.numerics import AnyArray, cast, matmul, times_omega, turns
 
 RULES = 4
 _RULE_POINTS = 65_521
@@ -137,14 +137,14 @@ def _shortest_alias(stride: np.ndarray, dual: np.ndarray) -> float:
 
 def voronoi_cells(code: Code, dtype: np.dtype) -> tuple[Cell, ...]:
     """One cell for each summand of the code that holds a qudit."""
-    n, deformed = code.modes, code._deformation is not None
+    n, deformed = code.modes, code.deformation is not None
     if deformed and n > 1:
         raise InputError(
             "The closest-point decoder follows a deformation on one mode only. On more, build the "
             "lattice anew with Code.from_generators(code.generators, code.gauge)."
         )
     cells: list[Cell] = []
-    for pairs, modes, part in code._lattice.components:
+    for pairs, modes, part in code.lattice.components:
         rows, columns = phase_space_indices(pairs, n), phase_space_indices(modes, n)
         axes, dual = tuple(rows.tolist()), code.dual_generators[np.ix_(rows, columns)]
         if part.modes == 1:

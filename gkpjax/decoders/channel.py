@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from .. import checks
-from ..errors import InputError
-from ..gaussian.channels import Noise
 from ..gaussian.operation import Gaussian
 from ..lattice.code import Code, require_code
-from ..numerics import cast, float_dtype, inverse_sqrt, matmul
+from ..noise.channels import Noise
 from ..states.blocks import Expansion
 from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.preparation import grid_state
 from ..states.state import GridState, apply
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import cast, float_dtype, inverse_sqrt, matmul
 from .readout import logical_state
 from .syndrome import ClosestPointDecoder
 
@@ -121,7 +121,7 @@ def _encoded(
 ) -> GridState:
     """The probes, on orthonormalised codewords."""
     encode = jax.vmap(functools.partial(grid_state, code, epsilon=epsilon, envelope=envelope))
-    norms = jax.vmap(lambda state: Expansion.of(state._blocks[0]).norm)(encode(probes))
+    norms = jax.vmap(lambda state: Expansion.of(state.blocks[0]).norm)(encode(probes))
     gram = matmul(inverse, norms.astype(probes.dtype)).reshape(code.dimension, -1).T
     return encode(matmul(probes, inverse_sqrt(gram).T))
 

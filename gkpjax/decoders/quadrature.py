@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..lattice.action import modulo
-from ..numerics import cast
 from ..states.estimate import Estimate
 from ..states.state import GridState
 from ..states.weighted import Weights, weighted_sum
+from ..support.numerics import cast
 from .base import Decoder, certain, combine
 
 
@@ -69,7 +69,7 @@ class _ShortestWeights(_AxisWeights):
 def _along_z(
     kind: type[_AxisWeights], samples: int | None, state: GridState, tolerance: Array, key: Any
 ) -> Estimate:
-    lattice = state.code._lattice
+    lattice = state.code.lattice
     if not lattice.logical_pairs:
         return certain(tolerance)
     rows = lattice.modes + np.array(lattice.logical_pairs)

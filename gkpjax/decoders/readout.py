@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..errors import InputError, unknown_name
-from ..gaussian.channels import require_key
+from ..noise.channels import require_key
 from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.splitting import independent_parts
 from ..states.state import GridState, in_tracked_frame, over_batch, require_state
+from ..support.errors import InputError, unknown_name
 from .base import Decoder
 from .quadrature import HomodyneDecoder, PauliDecoder
 from .syndrome import ClosestPointDecoder, ProjectorDecoder, SyndromeDecoder

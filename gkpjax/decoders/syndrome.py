@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..errors import AccuracyError
 from ..lattice.action import modulo
 from ..lattice.geometry import short_vectors
 from ..lattice.lattice import Lattice
-from ..numerics import cast, float_dtype, matmul
 from ..states.blocks import weyl_structure
 from ..states.estimate import Estimate
 from ..states.state import GridState
 from ..states.weighted import Head, Sums, Weights, weighted_sum
+from ..support.errors import AccuracyError
+from ..support.numerics import cast, float_dtype, matmul
 from .base import Decoder, certain, combine, jackknife
 from .cells import Cell, rule_count, voronoi_cells
 from .quadrature import HomodyneDecoder
@@ -68,7 +68,7 @@ class _CosetWeights(Weights):
 
     @staticmethod
     def of(state: GridState, z_only: bool, cells: tuple[Cell, ...]) -> "_CosetWeights":
-        lattice = state.code._lattice
+        lattice = state.code.lattice
         strides = jnp.asarray(_strides(lattice, z_only), float_dtype(state))
         return _CosetWeights(lattice, z_only, cells, strides)
 
@@ -179,7 +179,7 @@ class SyndromeDecoder(Decoder):
         )
 
     def _density(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
-        lattice, dimension = state.code._lattice, state.code.dimension
+        lattice, dimension = state.code.lattice, state.code.dimension
         shifted, fourier = weyl_structure(lattice.dims)
 
         def finish(sums: Array) -> tuple[Array, Array]:
@@ -209,7 +209,7 @@ class ClosestPointDecoder(SyndromeDecoder):
 
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """A true probability."""
-        if state.code._deformation is None and state.code._lattice.is_rectangular:
+        if state.code.deformation is None and state.code.lattice.is_rectangular:
             # The cell is a box along the Paulis, so each logical Z is decoded on its own.
             return HomodyneDecoder(samples=self.samples).all_zero(state, tolerance, key)
         return super().all_zero(state, tolerance, key)

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from ..errors import AccuracyError
 from ..lattice.geometry import short_vectors
 from ..lattice.lattice import embed_blocks, join_vectors
-from ..numerics import symplectic_inverse, times_omega
 from ..states.blocks import weyl_structure
 from ..states.state import GridState
+from ..support.errors import AccuracyError
+from ..support.numerics import symplectic_inverse, times_omega
 
 _MAX_KETS = 5000
 # Amplitudes times kets. Past this, the environment is cut short and the error says so.
@@ -71,7 +71,7 @@ def square_root(
 
 def _prepared(state: GridState) -> _Prepared:
     found = {}
-    for blocks in state._blocks:
+    for blocks in state.blocks:
         dims = blocks.lattice.dims
         for row, modes in enumerate(blocks.modes):
             centre = np.zeros(2 * len(dims)) if blocks.centre is None else blocks.centre[row]

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import checks
-from ..errors import AccuracyError, InputError, Notice, import_extra
-from ..numerics import cast
 from ..states.estimate import resolve_tolerance
 from ..states.state import GridState, require_state
+from ..support import checks
+from ..support.errors import AccuracyError, InputError, Notice, import_extra
+from ..support.numerics import cast
 from .bargmann import square_root
 
 _MAX_CUTOFF, _MAX_LEVELS = 800, 10_000
@@ -69,7 +69,7 @@ def square_roots(
     if tolerance is None:
         tolerance = 1e-13 if state.modes == 1 else 1e-6
     host = jax.tree.map(lambda leaf: checks.concrete("The state", leaf).astype(float), state)
-    batch, rounding = state._cancelled.shape, max(20 * np.finfo(require_state(state)).eps, 1e-13)
+    batch, rounding = state.cancelled.shape, max(20 * np.finfo(require_state(state)).eps, 1e-13)
     for index in np.ndindex(batch):
         one = jax.tree.map(lambda leaf, index=index: leaf[index], host)
         yield square_root(one, cutoffs, tolerance, rounding) / math.sqrt(math.prod(batch))
@@ -94,7 +94,7 @@ def from_grid_state(
     roots = square_roots(state, cutoffs, tolerance)
     array = next(roots)
     weight = np.linalg.norm(array) ** 2
-    if array.shape[1] > 1 or state._cancelled.size > 1:
+    if array.shape[1] > 1 or state.cancelled.size > 1:
         array = array @ array.conj().T
         for root in roots:
             array += root @ root.conj().T

@@ -12,15 +12,15 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .. import checks
-from ..errors import InputError
-from ..gaussian.channels import Loss
+from ..corrections.sbs import SBsRounds
 from ..lattice.code import Code
-from ..numerics import AnyArray, cast, complex_dtype, float_dtype, times_omega, turns
-from ..sbs import SBsRounds
+from ..noise.channels import Loss
 from ..states.characteristic import phase_space_points
 from ..states.preparation import grid_state
 from ..states.state import GridState
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import AnyArray, cast, complex_dtype, float_dtype, times_omega, turns
 from .conversion import (
     FockState,
     checked_cutoffs,
@@ -79,7 +79,7 @@ def simulate_sbs(
         given = np.zeros((0, 2 * modes)) if points is None else points
         where = checks.concrete("points", phase_space_points(given, 2 * modes, dtype))
         flat = where.reshape(-1, 2 * modes)
-        shifts = rounds.code._given.generators, rounds.small, rounds.big, flat
+        shifts = rounds.code.presentation.generators, rounds.small, rounds.big, flat
         sizes = tuple(_working_size(size, *shifts) for size in cutoffs)
         spaces = None if checks.is_traced(rounds) else _code_spaces(rounds, cutoffs)
         inputs = _density(initial, cutoffs, dtype), None if lossless else kept, spaces
@@ -130,9 +130,9 @@ def _code_spaces(rounds: SBsRounds, cutoffs: tuple[int, ...]) -> tuple[np.ndarra
     distinct, index = np.unique(flips, axis=0, return_inverse=True)
     bases = []
     for flip in distinct:
-        flipped = Code.from_generators(code._given.generators, code.gauge + flip / 2)
-        if code._deformation is not None:
-            flipped = flipped.deform(code._deformation)
+        flipped = Code.from_generators(code.presentation.generators, code.gauge + flip / 2)
+        if code.deformation is not None:
+            flipped = flipped.deform(code.deformation)
         words = [
             next(
                 square_roots(

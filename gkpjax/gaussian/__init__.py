@@ -1,1 +1,1 @@
-"""Gaussian operations, channels, envelopes and their metrics."""
+"""Gaussian operations, envelopes and their metrics."""

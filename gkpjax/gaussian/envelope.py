@@ -8,10 +8,10 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
-from ..errors import InputError
 from ..lattice.automorphisms import omega
-from ..numerics import cast, float_dtype, matmul, spd_log
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import cast, float_dtype, matmul, spd_log
 from .operation import Gaussian, trusted
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .. import checks
-from ..errors import InputError
 from ..lattice.automorphisms import phase_space_indices
-from ..numerics import AnyArray, matmul, matvec, namespace, symplectic_inverse
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import AnyArray, matmul, matvec, namespace, symplectic_inverse
 
 
 class Gaussian(eqx.Module):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..numerics import (
+from ..support.numerics import (
     AnyArray,
     matmul,
     matvec,

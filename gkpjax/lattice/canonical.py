@@ -8,8 +8,8 @@ import flint
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError, Notice
-from ..numerics import times_omega
+from ..support.errors import InputError, Notice
+from ..support.numerics import times_omega
 from . import automorphisms
 from .geometry import exact_product, reducing_transform
 

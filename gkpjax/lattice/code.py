@@ -8,16 +8,23 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .. import checks
-from ..errors import InputError
-from ..numerics import AnyArray, matmul, namespace, symplectic_inverse, times_omega, transpose
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import (
+    AnyArray,
+    matmul,
+    namespace,
+    symplectic_inverse,
+    times_omega,
+    transpose,
+)
 from .canonical import canonical_form, change_gauge, normalised_divisors
 from .lattice import Lattice, embed_blocks, frozen, join_vectors
 
 _MAX_GENERAL_MODES = 32
 
 
-class _Presentation:
+class Presentation:
     """The basis and gauge as the user gave them. Kernels do not depend on these."""
 
     def __init__(self, generators: np.ndarray, gauge: np.ndarray, transform: np.ndarray) -> None:
@@ -28,7 +35,7 @@ class _Presentation:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Presentation) and self._identity == other._identity
+        return isinstance(other, Presentation) and self._identity == other._identity
 
 
 class Code(eqx.Module):
@@ -42,9 +49,9 @@ class Code(eqx.Module):
     ((3,), 3, 0.3333)
     """
 
-    _lattice: Lattice = eqx.field(static=True)
-    _given: _Presentation = eqx.field(static=True)
-    _deformation: AnyArray | None = None
+    lattice: Lattice = eqx.field(static=True)
+    presentation: Presentation = eqx.field(static=True)
+    deformation: AnyArray | None = None
 
     @classmethod
     def from_generators(cls, S: Float[ArrayLike, "dim dim"], gauge: Any = None) -> "Code":
@@ -68,7 +75,7 @@ class Code(eqx.Module):
             )
         phases = _exact_gauge(gauge, size)
         form = canonical_form(generators, phases)
-        given = _Presentation(generators, np.array(phases, dtype=float), form.transform)
+        given = Presentation(generators, np.array(phases, dtype=float), form.transform)
         return cls(Lattice(form.basis, form.dims, [float(g) for g in form.gauge]), given)
 
     def deform(self, symplectic: Float[ArrayLike, "dim dim"]) -> "Code":
@@ -78,53 +85,53 @@ class Code(eqx.Module):
         so results are smooth in `symplectic`.
         """
         matrix = checks.symplectic_matrix("The deformation", symplectic)
-        if matrix.shape != self._lattice.basis.shape:
+        if matrix.shape != self.lattice.basis.shape:
             raise InputError(
                 f"The deformation of a {self.modes}-mode code must have shape "
-                f"{self._lattice.basis.shape}; got {matrix.shape}."
+                f"{self.lattice.basis.shape}; got {matrix.shape}."
             )
-        if self._deformation is not None:
-            matrix = matmul(matrix, self._deformation)
-        return Code(self._lattice, self._given, matrix)
+        if self.deformation is not None:
+            matrix = matmul(matrix, self.deformation)
+        return Code(self.lattice, self.presentation, matrix)
 
     def _deformed(self, rows: np.ndarray) -> AnyArray:
-        return rows if self._deformation is None else matmul(rows, transpose(self._deformation))
+        return rows if self.deformation is None else matmul(rows, transpose(self.deformation))
 
     @property
     def modes(self) -> int:
         """The number of bosonic modes, N."""
-        return self._lattice.modes
+        return self.lattice.modes
 
     @property
     def generators(self) -> Float[AnyArray, "dim dim"]:
         """The stabilizer generators S as given, one per row."""
-        return self._deformed(self._given.generators)
+        return self._deformed(self.presentation.generators)
 
     @property
     def gauge(self) -> Float[np.ndarray, " dim"]:
         """The phase of each of `generators`, in turns."""
-        return self._given.gauge
+        return self.presentation.gauge
 
     @property
     def divisors(self) -> tuple[int, ...]:
         """The invariant D of the canonical form: N integers, each dividing the next."""
-        return normalised_divisors(self._lattice.dims)
+        return normalised_divisors(self.lattice.dims)
 
     @property
     def dimension(self) -> int:
         """The dimension of the code space."""
-        return math.prod(self._lattice.dims)
+        return math.prod(self.lattice.dims)
 
     @property
     def qudit_dimensions(self) -> tuple[int, ...]:
         """The dimension of each logical qudit. The first is the leading index of amplitudes."""
-        return self._lattice.logical_dims
+        return self.lattice.logical_dims
 
     @property
     def distance(self) -> float | None:
         """The length of the shortest logical translation; None if nothing is encoded."""
-        lattice = self._lattice
-        if self._deformation is not None:
+        lattice = self.lattice
+        if self.deformation is not None:
             basis = checks.concrete("The deformation", self.canonical_generators)
             lattice = Lattice(basis, lattice.dims, list(lattice.gauge))
         logicals = lattice.shortest_logicals
@@ -133,7 +140,7 @@ class Code(eqx.Module):
     @property
     def canonical_generators(self) -> Float[AnyArray, "dim dim"]:
         """The basis R S, whose symplectic Gram matrix is [[0, D], [-D, 0]] with D diagonal."""
-        return self._deformed(self._lattice.basis)
+        return self._deformed(self.lattice.basis)
 
     @property
     def canonical_gauge(self) -> Float[np.ndarray, " dim"]:
@@ -141,39 +148,39 @@ class Code(eqx.Module):
 
         It may exceed 1, because the logical Pauli along generator k has this phase over d_k.
         """
-        return self._lattice.gauge
+        return self.lattice.gauge
 
     @property
     def canonical_transform(self) -> np.ndarray:
         """The unimodular integer matrix R."""
-        transform = self._given.transform
+        transform = self.presentation.transform
         return transform.astype(np.int64) if np.abs(transform).max() < 2**63 else transform
 
     @property
     def dual_generators(self) -> Float[AnyArray, "dim dim"]:
         """A basis of the symplectic dual lattice, one vector per row."""
-        rows = self._lattice.basis / self._lattice.d[:, None]
+        rows = self.lattice.basis / self.lattice.d[:, None]
         return self._deformed(rows)
 
     @property
     def logical_paulis(self) -> Float[AnyArray, "2 qudits dim"]:
         """The translation of each logical X (entry 0) and each logical Z (entry 1)."""
         rows = self.dual_generators.reshape(2, self.modes, -1)
-        return rows[:, np.array(self._lattice.logical_pairs, dtype=int)]
+        return rows[:, np.array(self.lattice.logical_pairs, dtype=int)]
 
     @property
-    def _to_physical(self) -> Float[AnyArray, "dim dim"]:
-        """Maps lattice coordinates to phase space."""
+    def to_physical(self) -> Float[AnyArray, "dim dim"]:
+        # Maps lattice coordinates to phase space.
         return transpose(self.canonical_generators)
 
     @property
-    def _to_lattice(self) -> Float[AnyArray, "dim dim"]:
+    def to_lattice(self) -> Float[AnyArray, "dim dim"]:
         # S Omega S^T = Omega Delta gives the inverse of S^T without a solve.
-        inverse = transpose(times_omega(transpose(times_omega(self._lattice.basis))))
-        inverse = inverse / self._lattice.d[:, None]
-        if self._deformation is None:
+        inverse = transpose(times_omega(transpose(times_omega(self.lattice.basis))))
+        inverse = inverse / self.lattice.d[:, None]
+        if self.deformation is None:
             return inverse
-        return matmul(inverse, symplectic_inverse(self._deformation))
+        return matmul(inverse, symplectic_inverse(self.deformation))
 
     def __repr__(self) -> str:
         return f"Code(modes={self.modes}, divisors={self.divisors})"
@@ -201,7 +208,7 @@ def _exact_gauge(gauge: Any, size: int) -> tuple[Fraction, ...]:
 
 def require_code(code: Any) -> Lattice:
     checks.instance("code", code, Code, "gkpjax.square()")
-    return code._lattice
+    return code.lattice
 
 
 def direct_sum(*codes: Code) -> Code:
@@ -219,23 +226,23 @@ def direct_sum(*codes: Code) -> Code:
         [d for part in lattices for d in part.dims],
         list(join_vectors([part.gauge for part in lattices])),
     )
-    given = _Presentation(
-        embed_blocks([code._given.generators for code in codes]),
+    given = Presentation(
+        embed_blocks([code.presentation.generators for code in codes]),
         join_vectors([code.gauge for code in codes]),
         embed_blocks([code.canonical_transform for code in codes]),
     )
-    if all(code._deformation is None for code in codes):
+    if all(code.deformation is None for code in codes):
         return Code(lattice, given)
-    parts = [np.eye(2 * c.modes) if c._deformation is None else c._deformation for c in codes]
+    parts = [np.eye(2 * c.modes) if c.deformation is None else c.deformation for c in codes]
     return Code(lattice, given, block_diagonal(parts))
 
 
 def summand(code: Code, modes: tuple[int, ...]) -> Code:
     """The part of an undeformed direct sum that lies on `modes`, in its canonical basis."""
-    parts = [part for part in code._lattice.components if part.modes[0] in modes]
-    lattice = code._lattice.restrict(sorted(p for part in parts for p in part.pairs), modes)
+    parts = [part for part in code.lattice.components if part.modes[0] in modes]
+    lattice = code.lattice.restrict(sorted(p for part in parts for p in part.pairs), modes)
     identity = np.eye(2 * len(modes), dtype=np.int64)
-    return Code(lattice, _Presentation(lattice.basis, lattice.gauge % 1, identity))
+    return Code(lattice, Presentation(lattice.basis, lattice.gauge % 1, identity))
 
 
 def block_diagonal(blocks: list[AnyArray]) -> AnyArray:
@@ -259,5 +266,5 @@ def with_transform(generators: np.ndarray, transform: Any, gauge: Any = None) ->
     gram = np.rint(times_omega(generators) @ generators.T).astype(np.int64)
     dims = np.diag(transform @ gram @ transform.T, len(gram) // 2)
     canonical_gauge = [float(g) for g in change_gauge(transform, gram, phases)]
-    given = _Presentation(generators, np.array(phases, dtype=float), transform)
+    given = Presentation(generators, np.array(phases, dtype=float), transform)
     return Code(Lattice(transform @ generators, list(dims), canonical_gauge), given)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..errors import InputError
+from ..support.errors import InputError
 from . import automorphisms
 from .action import LatticeGate, join_gates, with_phases
 from .automorphisms import Matrices

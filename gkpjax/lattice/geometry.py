@@ -4,7 +4,7 @@ import flint
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..errors import AccuracyError
+from ..support.errors import AccuracyError
 
 _MAX_VECTORS = 2_000_000
 _LARGEST_EXACT_CELL = 12

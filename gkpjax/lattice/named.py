@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError, unknown_name
+from ..support import checks
+from ..support.errors import InputError, unknown_name
 from .code import Code, direct_sum, with_transform
 
 _MAX_DIMENSION = 10_000

@@ -1,1 +1,1 @@
-"""Logical randomized benchmarking."""
+"""Logical randomized benchmarking: the pure kernel of one sequence, and of a batch."""

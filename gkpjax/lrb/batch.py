@@ -11,23 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import checks
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
 from ..compilers.base import Compiler
 from ..compilers.registry import as_compiler
 from ..compilers.simple import IdleCompiler
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
-from ..errors import InputError, Notice
-from ..gaussian.averaging import mirrored_mean
-from ..gaussian.channels import Dephasing, Noise, RandomRotation, as_operations
-from ..numerics import cast, float_dtype
+from ..noise.averaging import mirrored_mean
+from ..noise.channels import Dephasing, Noise, RandomRotation, as_operations
+from ..noise.propagation import step_noise
+from ..runs.settings import MAX_SEED, checked_lengths, require_size
 from ..states.estimate import Estimate, resolve_tolerance
 from ..states.state import GridState, require_state
+from ..support import checks
+from ..support.errors import InputError, Notice
+from ..support.numerics import cast, float_dtype
 from .kernel import Kernel, Walk, final_state, sequence_key
-from .noise import step_noise
 from .reading import Reader, affordable_decoder
-from .settings import MAX_SEED, checked_lengths, require_size
 
 
 def steps_axes(steps: Steps | None) -> int | None:
@@ -39,7 +39,7 @@ def _host_steps(
     state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple
 ) -> GivenSteps:
     seed = int(checks.concrete("For a code with no lift table, the seed", seed))
-    sampler = HostSampler(state.code._lattice, gates, seed, range(sequences))
+    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences))
     steps: list[Any] = []
     inverses: list[Any] = []
     for time in range(lengths[-1]):
@@ -116,7 +116,7 @@ class _Plan(eqx.Module):
         state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: str, seed: Any
     ) -> "_Plan":
         require_state(state)
-        if state._cancelled.ndim:
+        if state.cancelled.ndim:
             raise InputError("Benchmarking takes one initial state. Use jax.vmap for a batch.")
         require_size(state.code)
         operations, lengths = (
@@ -127,7 +127,7 @@ class _Plan(eqx.Module):
         if not checks.is_traced(seed):
             seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
         dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
-        steps: Steps | None = table_steps(state.code._lattice, gates, dtype)
+        steps: Steps | None = table_steps(state.code.lattice, gates, dtype)
         if steps is None and not isinstance(chosen, IdleCompiler):
             steps = cast(_host_steps(state, gates, seed, sequences, lengths), dtype)
         return _Plan(
@@ -262,9 +262,9 @@ class _States(eqx.Module):
 
     def __call__(self, closed: Walk) -> GridState:
         state = final_state(self.initial, closed, tracked=False)
-        cancelled = jnp.where(closed.saturated, jnp.inf, state._cancelled)
+        cancelled = jnp.where(closed.saturated, jnp.inf, state.cancelled)
         channel = jax.tree.map(lambda x: jnp.where(closed.saturated, jnp.nan, x), state.channel)
-        return eqx.tree_at(lambda s: (s.channel, s._cancelled), state, (channel, cancelled))
+        return eqx.tree_at(lambda s: (s.channel, s.cancelled), state, (channel, cancelled))
 
 
 def lrb_states(

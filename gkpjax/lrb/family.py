@@ -11,8 +11,8 @@ from jaxtyping import Array
 from ..clifford.steps import Steps
 from ..compilers.base import Compiler
 from ..lattice.action import LatticeGate
+from ..noise.propagation import StepNoise
 from .kernel import Kernel, Walk
-from .noise import StepNoise
 
 
 class Family(eqx.Module):

@@ -17,13 +17,13 @@ from ..clifford.coordinates import to_physical, undeformed
 from ..clifford.steps import Step, Steps
 from ..compilers.base import BuiltinCompiler, Compiler
 from ..compilers.simple import IdleCompiler
-from ..gaussian.channels import trusted_channel
 from ..gaussian.envelope import squeezing_cost
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code
-from ..numerics import cast, congruence, matmul, matvec, row_sum, small_sum
+from ..noise.channels import trusted_channel
+from ..noise.propagation import Error, StepNoise
 from ..states.state import GridState
-from .noise import Error, StepNoise
+from ..support.numerics import cast, congruence, matmul, matvec, row_sum, small_sum
 
 
 class Walk(eqx.Module):
@@ -55,7 +55,7 @@ class Kernel(eqx.Module):
 
     def start(self, key: PRNGKeyArray) -> Walk:
         dtype = self.noise.damping.excess.dtype
-        identity = cast(LatticeGate.identity(self.code._lattice), dtype)
+        identity = cast(LatticeGate.identity(self.code.lattice), dtype)
         error, zeros = self.noise.start(2 * self.code.modes, dtype), jnp.zeros(2, dtype)
         return Walk(key, identity, identity, error, identity.shift, jnp.array(False), zeros, zeros)
 
@@ -115,8 +115,8 @@ def final_state(initial: GridState, closed: Walk, tracked: bool) -> GridState:
     error = closed.error
     if tracked:
         channel = trusted_channel(error.matrix(), error.covariance, error.shift - closed.drift)
-        cancelled = initial._cancelled + jnp.trace(error.covariance)
-        return dataclasses.replace(initial, channel=channel @ initial.channel, _cancelled=cancelled)
+        cancelled = initial.cancelled + jnp.trace(error.covariance)
+        return dataclasses.replace(initial, channel=channel @ initial.channel, cancelled=cancelled)
     frame = to_physical(initial.code, closed.envelope)
     matrix = frame.symplectic
     channel = trusted_channel(
@@ -124,15 +124,15 @@ def final_state(initial: GridState, closed: Walk, tracked: bool) -> GridState:
         congruence(matrix, error.covariance),
         matvec(matrix, error.shift) + frame.shift,
     )
-    drift = matvec(channel.X, initial._drift) + matvec(matrix, closed.drift) + frame.shift
+    drift = matvec(channel.X, initial.drift) + matvec(matrix, closed.drift) + frame.shift
     magnitude = jnp.trace(
         congruence(jnp.abs(matrix), jnp.abs(error.covariance) + jnp.abs(initial.channel.Y))
     )
     return GridState(
         initial.code,
         channel @ initial.channel,
-        initial._blocks,
-        frame @ initial._gates,
+        initial.blocks,
+        frame @ initial.gates,
         drift,
         magnitude,
     )

@@ -63,7 +63,7 @@ def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float 
     chosen = as_decoder(decoder)
     if isinstance(decoder, Decoder):
         return chosen
-    lattice = state.code._lattice
+    lattice = state.code.lattice
     # The window is about this many lattice constants wide, and a block's is about three points.
     width = 2 * math.sqrt(20 / (np.pi / 2 * math.tanh(epsilon)))
     paulis = np.linalg.norm(lattice.basis, axis=1) / lattice.d

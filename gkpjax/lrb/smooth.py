@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
-from ..errors import InputError
-from ..numerics import cast, float_dtype
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import cast, float_dtype
 
 _SHARPNESS = 6  # The weight halves where the rescaled survival is about 0.2 or 0.55.
 _RIDGE = 1e-3  # Lets two points determine a straight line.

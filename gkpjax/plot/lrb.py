@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .. import checks
-from ..errors import InputError, unknown_name
+from ..support import checks
+from ..support.errors import InputError, unknown_name
 from .style import MARKERS, axes_or_new, literal, series_style
 
 if TYPE_CHECKING:
-    from ..lrb.results import Curve, LRBResult
+    from ..results.result import Curve, LRBResult
 
 _METRICS = {
     "squeezing": r"squeezing, Tr ln$^2(MM^T)$",
@@ -82,14 +82,14 @@ def lifetimes(
 
     The default is the setting with the most values. Undetermined lifetimes are counted, not drawn.
     """
-    from ..lrb.results import LRBResult
-    from ..lrb.table import heading, varying
+    from ..results.result import LRBResult
+    from ..results.table import heading, varying
 
     if not isinstance(results, Sequence) or not results:
         raise InputError("results must be a list of results, such as gkpjax.run_sweep(study).")
     for result in results:
         checks.instance("Each result", result, LRBResult, "gkpjax.run_lrb(code)")
-    places, keys = [result._coordinates() for result in results], varying(results)
+    places, keys = [result.coordinates() for result in results], varying(results)
     if against is None:
         against = max(keys[::-1] or ["code"], key=lambda k: len({str(p[k]) for p in places}))
     if against not in places[0]:
@@ -130,8 +130,8 @@ def _draw_lifetimes(ax: Axes, found: list, numeric: bool, **style: Any) -> None:
 
 
 def _length_axes(result: "LRBResult", ax: Axes | None) -> Axes:
-    from ..lrb.results import LRBResult
-    from ..lrb.table import heading
+    from ..results.result import LRBResult
+    from ..results.table import heading
 
     checks.instance("result", result, LRBResult, "gkpjax.run_lrb(code)")
     ax = axes_or_new(ax, (7.6, 4.2))

@@ -7,9 +7,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..lrb.results import LRBResult
+from ..paper.experiments import GATE_SETS, Results, select
+from ..results.result import LRBResult
 from ..states.state import GridState
-from ..studies.paper import GATE_SETS, Results, select
 from . import lrb, phase_space
 from .style import series_style
 

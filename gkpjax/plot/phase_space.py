@@ -11,8 +11,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
 from scipy.spatial import ConvexHull
 
-from .. import checks
-from ..errors import InputError, Notice
 from ..gaussian.operation import Gaussian
 from ..lattice import geometry
 from ..lattice.automorphisms import phase_space_indices
@@ -21,6 +19,8 @@ from ..lattice.lattice import Lattice
 from ..states import portrait
 from ..states.marginal import marginal as marginal_density
 from ..states.state import GridState, require_state
+from ..support import checks
+from ..support.errors import InputError, Notice
 from .style import COLOURS, DIVERGING, axes_or_new, literal
 
 _DEVIATIONS = 3.2
@@ -134,7 +134,7 @@ def marginal(
         return np.asarray(density)[..., None] ** np.array([1, 2])
 
     mean, square = portrait.batch_mean(moments, state, 16 * len(axis)).T
-    ax, count = axes_or_new(ax), state._cancelled.size
+    ax, count = axes_or_new(ax), state.cancelled.size
     colour = COLOURS[(4 + len(ax.lines)) % len(COLOURS)]
     ax.plot(axis, mean, color=colour, label=label and literal(label))
     if count > 1:

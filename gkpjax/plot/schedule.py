@@ -9,9 +9,9 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .. import checks
-from ..circuits.schedule import Schedule
-from ..errors import InputError
+from ..schedules.schedule import Schedule
+from ..support import checks
+from ..support.errors import InputError
 from .style import literal, series_style
 
 _LABELS = (

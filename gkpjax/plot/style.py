@@ -7,7 +7,8 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 
-from ..errors import InputError
+from ..support.errors import InputError
+from ..support.files import replacing
 
 # The Okabe-Ito palette. Markers repeat the distinction for readers who see no colour.
 COLOURS = "#000000", "#D55E00", "#CC79A7", "#009E73", "#0072B2", "#E69F00", "#56B4E9"
@@ -43,5 +44,6 @@ def require_picture_path(path: Path) -> None:
 
 def save(ax: Any, path: Path) -> None:
     """Write and close the figure that holds `ax`."""
-    ax.figure.savefig(path, dpi=150)
+    with replacing(path) as draft:
+        ax.figure.savefig(draft, dpi=150)
     plt.close(ax.figure)

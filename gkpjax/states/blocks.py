@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ..lattice.action import modulo
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.lattice import Lattice
-from ..numerics import (
+from ..support.numerics import (
     AnyArray,
     cast,
     matmul,

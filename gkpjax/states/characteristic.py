@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
-from ..errors import AccuracyError, InputError
-from ..numerics import (
+from ..support import checks
+from ..support.errors import AccuracyError, InputError
+from ..support.numerics import (
     cast,
     congruence,
     matmul,
@@ -86,11 +86,11 @@ def slice_along(
     form = 2 * np.pi**2 * congruence(frequencies, channel.Y)
     phase = -matvec(frequencies, channel.d)
     lengths = jnp.linalg.norm(jax.lax.stop_gradient(vectors), axis=1)
-    form_scale = 2 * np.pi**2 * state._cancelled / state.modes * jnp.outer(lengths, lengths)
+    form_scale = 2 * np.pi**2 * state.cancelled / state.modes * jnp.outer(lengths, lengths)
     phase_scale = matvec(jnp.abs(frequencies), jnp.abs(channel.d))
-    expansions = tuple(Expansion.of(blocks) for blocks in state._blocks)
+    expansions = tuple(Expansion.of(blocks) for blocks in state.blocks)
     to_centres = []
-    for blocks, expansion in zip(state._blocks, expansions, strict=True):
+    for blocks, expansion in zip(state.blocks, expansions, strict=True):
         local = pulled[blocks.positions(state.modes)]
         root = matmul(expansion.decay_root, local).reshape(-1, len(vectors))
         form += matmul(root.T, root)
@@ -98,7 +98,7 @@ def slice_along(
         phase -= matvec(transpose(local), expansion.drift).sum(0)
         phase_scale += matvec(jnp.abs(transpose(local)), jnp.abs(expansion.drift)).sum(0)
         to_centres.append(matmul(expansion.to_centre, local))
-    count = mass(form) * sum(len(blocks.modes) for blocks in state._blocks)
+    count = mass(form) * sum(len(blocks.modes) for blocks in state.blocks)
     windows = tuple(expansion.window(tolerance / count) for expansion in expansions)
     both = list(zip(expansions, windows, strict=True))
     ceilings = jnp.concatenate([expansion.ceiling(window) for expansion, window in both])
@@ -170,7 +170,7 @@ def characteristic(
 
 def state_moments(state: GridState) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
     """The mean and the covariance of the quadratures."""
-    means, covariances = zip(*(moments(blocks) for blocks in state._blocks), strict=True)
+    means, covariances = zip(*(moments(blocks) for blocks in state.blocks), strict=True)
     channel = state.channel
     return (
         matvec(channel.X, gather_vectors(state, list(means))) + channel.d,

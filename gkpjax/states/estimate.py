@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .. import checks
-from ..errors import AccuracyError, InputError
+from ..support import checks
+from ..support.errors import AccuracyError, InputError
 
 
 class Estimate(eqx.Module):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
-from ..errors import InputError
-from ..numerics import cast, congruence, matmul, matvec, times_omega, transpose
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import cast, congruence, matmul, matvec, times_omega, transpose
 from .characteristic import batched, slice_along
 from .estimate import Estimate, deliver, resolve_tolerance
 from .state import GridState, gather_matrices, gather_vectors, require_state
@@ -30,9 +30,9 @@ def outline(state: GridState) -> tuple[Float[Array, " dim"], Float[Array, "dim d
     """The centre and covariance of the Gaussian under which the Wigner function lies."""
     spreads = [
         matmul(blocks.shape / (4 * np.pi * jnp.tanh(blocks.widths())), transpose(blocks.shape))
-        for blocks in state._blocks
+        for blocks in state.blocks
     ]
-    centre, channel = gather_vectors(state, [b.mean() for b in state._blocks]), state.channel
+    centre, channel = gather_vectors(state, [b.mean() for b in state.blocks]), state.channel
     return (
         matvec(channel.X, centre) + channel.d,
         congruence(channel.X, gather_matrices(state, spreads)) + channel.Y,

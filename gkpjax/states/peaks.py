@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import checks
-from ..errors import AccuracyError, InputError
 from ..lattice.code import Code, require_code
 from ..lattice.geometry import short_vectors
-from ..numerics import cast, float_dtype, matmul
+from ..support import checks
+from ..support.errors import AccuracyError, InputError
+from ..support.numerics import cast, float_dtype, matmul
 from .characteristic import batched
 from .estimate import resolve_tolerance
 from .state import GridState, require_state
@@ -32,7 +32,7 @@ class Peaks(eqx.Module):
 
 def _ideal_steps(state: GridState) -> np.ndarray:
     steps = np.zeros((2 * state.modes,) * 2)
-    for blocks in state._blocks:
+    for blocks in state.blocks:
         for where in blocks.positions(state.modes):
             steps[np.ix_(where, where)] = tooth_steps(blocks.lattice.basis, blocks.lattice.d)
     return steps

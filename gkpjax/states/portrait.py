@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import AccuracyError
+from ..support.errors import AccuracyError
 from .characteristic import batched, characteristic, slice_along
 from .marginal import outline
 from .state import GridState
@@ -42,7 +42,7 @@ def _footprint(state: GridState, conjugates: Array) -> tuple[Array, Array, Array
 def footprint(state: GridState, directions: Float[np.ndarray, "axes dim"]) -> Footprint:
     conjugates = np.roll(directions, state.modes, axis=1) * np.repeat([1, -1], state.modes)
     parts = batched(_footprint, state, conjugates.astype(state.channel.X.dtype))
-    count, batch = state._cancelled.size, state._cancelled.ndim
+    count, batch = state.cancelled.size, state.cancelled.ndim
     centres, outlines, peaks = (
         np.asarray(p, float).reshape(count, *p.shape[batch:]) for p in parts
     )
@@ -51,7 +51,7 @@ def footprint(state: GridState, directions: Float[np.ndarray, "axes dim"]) -> Fo
 
 def batch_mean(read: Callable[[GridState], Any], state: GridState, samples: int) -> np.ndarray:
     """The mean of `read` over a batch, taken in equal pieces that fit in memory."""
-    count, batch = state._cancelled.size, state._cancelled.ndim
+    count, batch = state.cancelled.size, state.cancelled.ndim
     if not batch:
         return np.asarray(read(state))
     flat = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[batch:]), state)

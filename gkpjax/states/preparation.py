@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .. import checks
-from ..errors import InputError
 from ..gaussian.operation import Gaussian, require_single
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.code import Code, require_code
 from ..lattice.lattice import Lattice, connected_groups
-from ..numerics import AnyArray, cast, complex_dtype, float_dtype, namespace
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import AnyArray, cast, complex_dtype, float_dtype, namespace
 from .blocks import Blocks, pauli_table
 from .state import GridState, fresh_state
 
@@ -83,11 +83,11 @@ def _logical_state(amplitudes: Any, dimension: int) -> AnyArray:
 
 def _independent_groups(code: Code, envelope: Gaussian | None) -> list[Group]:
     """The (pairs, modes) that neither the lattice nor the envelope couples to the rest."""
-    n, components = code.modes, code._lattice.components
+    n, components = code.modes, code.lattice.components
     coupled = np.zeros((n, n), dtype=bool)
     for component in components:
         coupled[np.ix_(component.modes, component.modes)] = True
-    for matrix in (code._deformation, None if envelope is None else envelope.symplectic):
+    for matrix in (code.deformation, None if envelope is None else envelope.symplectic):
         if checks.is_traced(matrix):
             coupled[:] = True
         elif matrix is not None:
@@ -146,7 +146,7 @@ def _block(
     dtype: np.dtype,
 ) -> Blocks:
     pairs, modes = group
-    lattice = code._lattice.restrict(pairs, modes)
+    lattice = code.lattice.restrict(pairs, modes)
     rows, columns = (phase_space_indices(part, code.modes) for part in group)
     basis, label, paulis = (
         code.canonical_generators[np.ix_(rows, columns)],

@@ -6,21 +6,21 @@ import operator
 import jax
 import numpy as np
 
-from .. import checks
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.code import summand
 from ..lattice.lattice import connected_groups
+from ..support import checks
 from .state import GridState
 
 
 def independent_parts(state: GridState) -> list[GridState]:
     """States whose product is `state`. Only a single, concrete, undeformed one is split."""
-    if checks.is_traced(state) or state._cancelled.ndim or state.code._deformation is not None:
+    if checks.is_traced(state) or state.cancelled.ndim or state.code.deformation is not None:
         return [state]
     host, n = jax.tree.map(np.asarray, state), state.modes
-    matrices = np.array([host.channel.X, host.channel.Y, host._gates.symplectic])
+    matrices = np.array([host.channel.X, host.channel.Y, host.gates.symplectic])
     coupled = (matrices != 0).reshape(3, 2, n, 2, n).any((0, 1, 3))
-    for blocks in state._blocks:
+    for blocks in state.blocks:
         for modes in blocks.modes:
             coupled[np.ix_(modes, modes)] = True
     groups = connected_groups(coupled)
@@ -29,14 +29,14 @@ def independent_parts(state: GridState) -> list[GridState]:
 
 def _part(state: GridState, modes: tuple[int, ...]) -> GridState:
     where, stacks = phase_space_indices(modes, state.modes), []
-    for blocks in state._blocks:
+    for blocks in state.blocks:
         if rows := [row for row, own in enumerate(blocks.modes) if own[0] in modes]:
             renumbered = tuple(tuple(map(modes.index, blocks.modes[row])) for row in rows)
             chosen = jax.tree.map(operator.itemgetter(rows), blocks)
             stacks.append(dataclasses.replace(chosen, modes=renumbered))
     channel, gates, drift = jax.tree.map(
-        lambda leaf: leaf[np.ix_(*[where] * leaf.ndim)], (state.channel, state._gates, state._drift)
+        lambda leaf: leaf[np.ix_(*[where] * leaf.ndim)], (state.channel, state.gates, state.drift)
     )
-    cancelled = state._cancelled * (len(modes) / state.modes)
+    cancelled = state.cancelled * (len(modes) / state.modes)
     part = GridState(summand(state.code, modes), channel, tuple(stacks), gates, drift, cancelled)
     return jax.device_put(part)

@@ -11,13 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import checks
-from ..errors import InputError
-from ..gaussian import channels
-from ..gaussian.channels import GaussianChannel, Noise, trusted_channel
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.code import Code, block_diagonal, direct_sum
-from ..numerics import cast, congruence, float_dtype, matmul, matvec, namespace, symplectic_inverse
+from ..noise import channels
+from ..noise.channels import GaussianChannel, Noise, trusted_channel
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import (
+    cast,
+    congruence,
+    float_dtype,
+    matmul,
+    matvec,
+    namespace,
+    symplectic_inverse,
+)
 from .blocks import Blocks
 
 
@@ -31,12 +39,12 @@ class GridState(eqx.Module):
 
     code: Code
     channel: GaussianChannel
-    _blocks: tuple[Blocks, ...]
-    _gates: Gaussian
+    blocks: tuple[Blocks, ...]
+    gates: Gaussian
     # Where the gates and the predictable part of the noise have moved the origin.
-    _drift: Float[Array, "*batch dim"]
+    drift: Float[Array, "*batch dim"]
     # The size of the terms that cancelled in channel.Y, which sets its rounding error.
-    _cancelled: Float[Array, "*batch"]
+    cancelled: Float[Array, "*batch"]
 
     @property
     def modes(self) -> int:
@@ -46,7 +54,7 @@ class GridState(eqx.Module):
     @property
     def epsilon(self) -> Float[Array, "*batch modes"]:
         """The envelope parameter of each mode, as prepared."""
-        both = gather_vectors(self, [jnp.concatenate([b.epsilon] * 2, -1) for b in self._blocks])
+        both = gather_vectors(self, [jnp.concatenate([b.epsilon] * 2, -1) for b in self.blocks])
         return both[..., : self.modes]
 
     @property
@@ -54,20 +62,20 @@ class GridState(eqx.Module):
         """The prepared envelope, moved by the gates applied since. Noise does not count."""
 
         def moved(state: GridState) -> Gaussian:
-            shape = gather_matrices(state, [blocks.shape for blocks in state._blocks])
-            centre = gather_vectors(state, [blocks.mean() for blocks in state._blocks])
-            return state._gates @ trusted(shape, centre)
+            shape = gather_matrices(state, [blocks.shape for blocks in state.blocks])
+            centre = gather_vectors(state, [blocks.mean() for blocks in state.blocks])
+            return state.gates @ trusted(shape, centre)
 
         return over_batch(moved, self)
 
     def __repr__(self) -> str:
-        batch = self._cancelled.shape
+        batch = self.cancelled.shape
         return f"GridState({self.code!r}" + (f", batch={batch})" if batch else ")")
 
 
 def gather_vectors(state: GridState, parts: list[Array]) -> Array:
     """One qqpp vector from a stack of vectors for each group of blocks."""
-    positions = np.concatenate([blocks.positions(state.modes).ravel() for blocks in state._blocks])
+    positions = np.concatenate([blocks.positions(state.modes).ravel() for blocks in state.blocks])
     flat = jnp.concatenate([part.reshape(*part.shape[:-2], -1) for part in parts], axis=-1)
     return flat[..., np.argsort(positions)]
 
@@ -75,7 +83,7 @@ def gather_vectors(state: GridState, parts: list[Array]) -> Array:
 def gather_matrices(state: GridState, parts: list[Array]) -> Array:
     """One block-diagonal qqpp matrix from a stack of matrices for each group of blocks."""
     matrix = jnp.zeros_like(state.channel.X)
-    for blocks, part in zip(state._blocks, parts, strict=True):
+    for blocks, part in zip(state.blocks, parts, strict=True):
         where = blocks.positions(state.modes)
         matrix = matrix.at[where[:, :, None], where[:, None, :]].set(part)
     return matrix
@@ -83,7 +91,7 @@ def gather_matrices(state: GridState, parts: list[Array]) -> Array:
 
 def over_batch(function: Callable[..., Any], state: GridState, *shared: Any) -> Any:
     """`function(state, *shared)`, mapped over the state's batch axes if it has any."""
-    if not state._cancelled.ndim:
+    if not state.cancelled.ndim:
         return function(state, *shared)
     return jax.vmap(lambda one: over_batch(function, one, *shared))(state)
 
@@ -137,9 +145,9 @@ def tensor(*states: GridState) -> GridState:
     blocks, start = [], 0
     for state in states:
         require_state(state)
-        if state._cancelled.ndim:
+        if state.cancelled.ndim:
             raise InputError("tensor takes single states. Use jax.vmap for a batch.")
-        for group in state._blocks:
+        for group in state.blocks:
             modes = tuple(tuple(start + mode for mode in modes) for modes in group.modes)
             blocks.append(dataclasses.replace(group, modes=modes))
         start += state.modes
@@ -153,7 +161,7 @@ def tensor(*states: GridState) -> GridState:
             return xp.hstack([part.reshape(2, -1) for part in parts]).ravel()
         return xp.stack(parts).max()
 
-    histories = [(s.channel, s._gates, s._drift, s._cancelled) for s in states]
+    histories = [(s.channel, s.gates, s.drift, s.cancelled) for s in states]
     channel, *rest = jax.tree.map(join, *histories)
     joined = GridState(direct_sum(*(s.code for s in states)), channel, _stacked(blocks), *rest)
     return cast(joined, float_dtype(states))
@@ -176,7 +184,7 @@ def _followed_by(history: tuple, step: GaussianChannel, is_gate: bool, is_predic
 
 def _applied(state: GridState, operations: tuple, key: PRNGKeyArray | None) -> GridState:
     dtype = float_dtype(state)
-    history = state.channel, state._gates, state._drift, state._cancelled
+    history = state.channel, state.gates, state.drift, state.cancelled
     for index, operation in enumerate(operations):
         own_key = None if key is None else jax.random.fold_in(key, index)
         history = _followed_by(
@@ -185,7 +193,7 @@ def _applied(state: GridState, operations: tuple, key: PRNGKeyArray | None) -> G
             isinstance(operation, Gaussian),
             isinstance(operation, Gaussian | channels.PhaseInsensitive | GaussianChannel),
         )
-    return GridState(state.code, history[0], state._blocks, *history[1:])
+    return GridState(state.code, history[0], state.blocks, *history[1:])
 
 
 def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None) -> GridState:
@@ -231,12 +239,12 @@ def evolve(
 
 def in_tracked_frame(state: GridState) -> GridState:
     """The state with every gate undone, and the predictable drift of the gates and the noise."""
-    undo, now = symplectic_inverse(state._gates.symplectic), state.channel
+    undo, now = symplectic_inverse(state.gates.symplectic), state.channel
     channel = trusted_channel(
-        matmul(undo, now.X), congruence(undo, now.Y), matvec(undo, now.d - state._drift)
+        matmul(undo, now.X), congruence(undo, now.Y), matvec(undo, now.d - state.drift)
     )
     growth = jnp.sum(undo**2) / len(undo)
     # Rounding in undo @ X blurs the grid about as much as the same error in vacuum noise would.
     blur = channels.VACUUM_VARIANCE * jnp.linalg.norm(now.X) * growth**0.5
-    cancelled = growth * state._cancelled + blur
-    return dataclasses.replace(state, channel=channel, _cancelled=cancelled)
+    cancelled = growth * state.cancelled + blur
+    return dataclasses.replace(state, channel=channel, cancelled=cancelled)

@@ -15,7 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from ..numerics import matvec
+from ..support.numerics import matvec
 
 Term = Callable[[Any, Any, Int[Array, ""]], Float[Array, " outputs"]]
 

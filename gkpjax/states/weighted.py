@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..numerics import matmul
+from ..support.numerics import matmul
 from .characteristic import Slice, SliceErrors, slice_along
 from .state import GridState
 from .sums import Triangle, coarse, digits, dynamic_sum, quadratic, term_count, theta_ceiling

@@ -13,11 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
-from ..errors import InputError
 from ..lattice.action import modulo
 from ..lattice.automorphisms import phase_space_indices
-from ..numerics import cast, congruence, matmul, matvec, symplectic_inverse, times_omega, transpose
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import (
+    cast,
+    congruence,
+    matmul,
+    matvec,
+    symplectic_inverse,
+    times_omega,
+    transpose,
+)
 from .blocks import Blocks, Expansion
 from .characteristic import batched, finite_or_infinite, phase_space_points
 from .estimate import Estimate, deliver, resolve_tolerance
@@ -42,7 +50,7 @@ class Comb(eqx.Module):
     @staticmethod
     def of(state: GridState) -> "Comb":
         prior, middle, origin, spacing, covariance, tables = map(
-            list, zip(*map(_block_comb, state._blocks), strict=True)
+            list, zip(*map(_block_comb, state.blocks), strict=True)
         )
         channel = state.channel
         return Comb(
@@ -101,7 +109,7 @@ def _tooth_table(blocks: Blocks) -> Float[Array, "stack table"]:
 def teeth(state: GridState, tables: tuple[Array, ...], n: list[Array]) -> Array:
     """The weight of tooth `n`. `state` supplies only its static layout."""
     weight = jnp.ones_like(n[0])
-    for blocks, table in zip(state._blocks, tables, strict=True):
+    for blocks, table in zip(state.blocks, tables, strict=True):
         for row, axes in enumerate(blocks.positions(state.modes)):
             index = jnp.zeros_like(n[0])
             for axis, period in zip(axes, (2 * blocks.lattice.d).tolist(), strict=True):

@@ -9,19 +9,19 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
-from ..circuits.schedule import Schedule
 from ..clifford.gates import logical_gate
 from ..decoders.quadrature import BinWeights
-from ..errors import InputError
-from ..gaussian.channels import Noise, as_operations
 from ..gaussian.envelope import displacement_metric, squeezing_metric
 from ..gaussian.operation import Gaussian, identity, trusted
 from ..lattice.code import Code, require_code
 from ..lattice.named import square
+from ..noise.channels import Noise, as_operations
+from ..schedules.schedule import Schedule
 from ..states.preparation import grid_state
 from ..states.state import GridState, apply, evolve, in_tracked_frame
 from ..states.weighted import weighted_sum
+from ..support import checks
+from ..support.errors import InputError
 from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, trajectory_keys
 from .optimizer import Optimum, minimize
 from .parameters import Symplectic
@@ -94,7 +94,7 @@ def best_circuit_epsilon(
 
 def _errors(state: GridState) -> Float[Array, ""]:
     """The mean number of qudits that do not read zero. Each takes a sum over one axis only."""
-    lattice, tolerance = state.code._lattice, jnp.asarray(1e-13)
+    lattice, tolerance = state.code.lattice, jnp.asarray(1e-13)
     dims = np.array(lattice.logical_dims)
     phases = (lattice.gauge / lattice.d)[lattice.modes + np.array(lattice.logical_pairs)]
 

@@ -8,14 +8,14 @@ from jaxtyping import Array, ArrayLike
 
 from ..compilers.base import Compiler
 from ..decoders.base import Decoder
-from ..errors import InputError
-from ..gaussian.channels import Noise
 from ..lattice.code import Code
 from ..lrb.batch import lrb_survival
 from ..lrb.reading import affordable_decoder
-from ..lrb.settings import require_size
+from ..noise.channels import Noise
+from ..runs.settings import require_size
 from ..states.preparation import grid_state
 from ..states.state import GridState
+from ..support.errors import InputError
 from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure
 from .optimizer import Optimum
 

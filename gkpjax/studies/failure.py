@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .. import checks
-from ..gaussian.channels import Dephasing, GaussianChannel, PhaseInsensitive
 from ..gaussian.operation import Gaussian
-from ..lrb.settings import MAX_SEED
+from ..noise.channels import Dephasing, GaussianChannel, PhaseInsensitive
+from ..runs.settings import MAX_SEED
+from ..support import checks
 from .optimizer import Optimum, minimize, with_notice
 from .parameters import Positive
 

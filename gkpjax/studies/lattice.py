@@ -5,11 +5,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
 from ..decoders.channel import logical_channel
-from ..errors import InputError
-from ..gaussian.channels import Noise, as_operations
 from ..lattice.code import Code, require_code
+from ..noise.channels import Noise, as_operations
+from ..support import checks
+from ..support.errors import InputError
 from .failure import least_failure, trajectory_keys
 from .optimizer import Optimum
 from .parameters import Symplectic

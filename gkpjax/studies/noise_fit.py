@@ -12,16 +12,16 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
 from ..compilers.base import Compiler
 from ..decoders.base import Decoder
-from ..errors import InputError, Notice, unknown_name
-from ..gaussian.channels import Dephasing, Loss
 from ..lattice.code import Code
 from ..lrb.batch import sequence_survivals
-from ..lrb.lifetimes import Interval
-from ..lrb.settings import MAX_SEED, checked_lengths, require_size
+from ..noise.channels import Dephasing, Loss
+from ..results.lifetimes import Interval
+from ..runs.settings import MAX_SEED, checked_lengths, require_size
 from ..states.preparation import grid_state
+from ..support import checks
+from ..support.errors import InputError, Notice, unknown_name
 from .ensemble import require_full_sum
 from .profile import Problem
 

@@ -13,8 +13,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .. import checks
-from ..errors import InputError, Notice
+from ..support import checks
+from ..support.errors import InputError, Notice
 from .parameters import Parameter, Unconstrained
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import checks
-from ..errors import InputError
-from ..numerics import cast, float_dtype, matmul, times_omega, transpose
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import cast, float_dtype, matmul, times_omega, transpose
 
 # A value this close to a bound, as a fraction of the logarithmic range, is at that bound.
 _AT_BOUND = 1e-4

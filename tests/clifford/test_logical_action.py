@@ -16,9 +16,9 @@ from references import ALGEBRA, omega
 
 import gkpjax as gk
 from gkpjax.clifford.logical import named_action
-from gkpjax.clifford.table import lift_table
-from gkpjax.clifford.table_search import lattice_cost
 from gkpjax.lattice.automorphisms import squeezing_cost
+from gkpjax.lifts.table import lift_table
+from gkpjax.lifts.table_search import lattice_cost
 
 DIMS = [(1,), (2,), (3,), (4,), (1, 2), (2, 2), (1, 6), (2, 4), (3, 3), (1, 2, 2), (1, 1, 2, 6)]
 
@@ -101,7 +101,7 @@ def test_qudit_gates(case):
 
 @pytest.mark.parametrize(("modes", "mean"), [(1, 1.2350), (2, 7.0946), (3, 16.62)])
 def test_table_means(modes, mean):
-    lattice = gk.square(modes)._lattice
+    lattice = gk.square(modes).lattice
     table = lift_table(lattice)
     name = ("square", "two_square", "three_square")[modes - 1]
     assert table.classes == ALGEBRA["codes"][name]["logical_symplectic_classes"]

@@ -8,12 +8,12 @@ import pytest
 import scipy.stats
 
 import gkpjax as gk
-from gkpjax.clifford import table
 from gkpjax.clifford.gate_sets import elementary_gates, two_qudit_group
 from gkpjax.clifford.logical import action_of
 from gkpjax.clifford.steps import HostSampler, table_steps
 from gkpjax.lattice.action import LatticeGate, phases
 from gkpjax.lattice.automorphisms import label
+from gkpjax.lifts import table
 from gkpjax.lrb.kernel import sequence_key
 
 
@@ -34,7 +34,7 @@ def signed_classes(gates, lattice):
     ],
 )
 def test_steps_are_uniform_over_the_signed_group(code, gates, order):
-    lattice = code._lattice
+    lattice = code.lattice
     steps = table_steps(lattice, gates, np.dtype(float))
     draw = jax.jit(jax.vmap(lambda index: steps._gate(sequence_key(0, index))))
     counts = collections.Counter(signed_classes(draw(np.arange(20 * order + 2000)), lattice))
@@ -44,15 +44,15 @@ def test_steps_are_uniform_over_the_signed_group(code, gates, order):
 
 def test_listed_gates_are_the_named_ones():
     code = gk.square(2)
-    listed = elementary_gates(code._lattice)
-    found = {action_of(listed[i], code._lattice) for i in range(len(listed.shift))}
+    listed = elementary_gates(code.lattice)
+    found = {action_of(listed[i], code.lattice) for i in range(len(listed.shift))}
     named = [(name, [q]) for name in "HSXYZ" for q in (0, 1)] + [("CX", [0, 1]), ("CX", [1, 0])]
     assert found == {gk.logical_action(code, gk.logical_gate(code, *gate)) for gate in named}
-    assert len(two_qudit_group(gk.square(3)._lattice).shift) == 168 * 8 * 8
+    assert len(two_qudit_group(gk.square(3).lattice).shift) == 168 * 8 * 8
 
 
 def test_host_steps_compose_to_the_identity_and_depend_on_their_index_alone():
-    lattice = gk.square(4)._lattice
+    lattice = gk.square(4).lattice
     sampler, alone = (
         HostSampler(lattice, "clifford", 3, [0, 1, 2]),
         HostSampler(lattice, "clifford", 3, [2]),
@@ -69,7 +69,7 @@ def test_host_steps_compose_to_the_identity_and_depend_on_their_index_alone():
 @pytest.mark.parametrize("damage", [b"", b"not an archive", "truncate", "swap"])
 def test_a_damaged_cache_is_rebuilt(damage, tmp_path, monkeypatch):
     monkeypatch.setenv("GKPJAX_CACHE_DIR", str(tmp_path))
-    lattice, build = gk.square(dimension=19)._lattice, table._table.__wrapped__
+    lattice, build = gk.square(dimension=19).lattice, table._table.__wrapped__
     fresh = build(lattice)
     (path,) = tmp_path.iterdir()
     if damage == "swap":

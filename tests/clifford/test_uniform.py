@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chisquare
 
 from gkpjax.clifford.uniform import random_labels
-from gkpjax.errors import InputError
+from gkpjax.support.errors import InputError
 
 
 @pytest.mark.parametrize(

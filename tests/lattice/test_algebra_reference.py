@@ -8,9 +8,9 @@ from brute_force import listed_code, numbers, off_integer
 from references import ALGEBRA, omega
 
 import gkpjax as gk
-from gkpjax.clifford.isometries import automorphisms_within
 from gkpjax.lattice import automorphisms, generators
 from gkpjax.lattice.code import with_transform
+from gkpjax.lifts.isometries import automorphisms_within
 
 CODES = ALGEBRA["codes"]
 NAMED = {
@@ -35,7 +35,7 @@ def test_invariants(name):
         assert (code.modes, list(code.divisors)) == (entry["modes"], entry["D"])
         assert code.dimension == entry["logical_dimension"]
         assert code.distance == pytest.approx(entry["distance"], abs=1e-12)
-        assert len(code._lattice.shortest_logicals) == (entry["shortest_logical_count"] or 0)
+        assert len(code.lattice.shortest_logicals) == (entry["shortest_logical_count"] or 0)
         transform = code.canonical_transform
         np.testing.assert_array_equal(transform @ entry["A"] @ transform.T, form)
         np.testing.assert_allclose(code.canonical_generators, transform @ entry["S"], atol=1e-12)
@@ -88,7 +88,7 @@ def test_logical_class_counts(name):
 
 @pytest.mark.parametrize("name", [n for n in CODES if "orthogonal_automorphisms" in CODES[n]])
 def test_orthogonal_automorphisms(name):
-    lattice = listed_code(name)._lattice
+    lattice = listed_code(name).lattice
     found = automorphisms_within(lattice, 0)
     assert len(found) == CODES[name]["orthogonal_automorphisms"]
     classes = automorphisms.distinct(automorphisms.label(found, lattice.dims))

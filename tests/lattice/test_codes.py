@@ -52,7 +52,7 @@ def test_distance_and_shortest_shift_match_a_search(dims):
         logical = powers[(powers % np.tile(dims, 2)).any(1)] @ code.dual_generators
         assert code.distance == pytest.approx(np.linalg.norm(logical, axis=1).min())
         shifts, basis = rng.random((10, 2 * len(dims))), code.canonical_generators
-        found = shortest(shifts, code._lattice)
+        found = shortest(shifts, code.lattice)
         assert off_integer(found - shifts) < 1e-12
         least = np.linalg.norm((shifts[:, None] - powers) @ basis, axis=2).min(1)
         np.testing.assert_allclose(np.linalg.norm(found @ basis, axis=1), least)

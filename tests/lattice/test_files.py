@@ -8,8 +8,8 @@ import pytest
 from references import DATA, random_symplectic
 
 import gkpjax as gk
-from gkpjax.lattice.file_numbers import number
-from gkpjax.lattice.files import code_record
+from gkpjax.lattice.files.loading import code_record
+from gkpjax.lattice.files.numbers import number
 
 pytestmark = pytest.mark.filterwarnings("error")
 MATRIX = [[2.5, 0.0], [-0.5, 1.2]]

@@ -8,10 +8,10 @@ from references import LRB
 import gkpjax as gk
 from gkpjax.clifford.coordinates import to_physical
 from gkpjax.clifford.steps import table_steps
-from gkpjax.gaussian.channels import RandomRotation
 from gkpjax.lrb.kernel import Kernel, final_state, sequence_key
-from gkpjax.lrb.noise import step_noise
-from gkpjax.numerics import cast
+from gkpjax.noise.channels import RandomRotation
+from gkpjax.noise.propagation import step_noise
+from gkpjax.support.numerics import cast
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkpjax.Notice")
 CURVES = {(curve["modes"], curve["compiler"]): curve for curve in LRB["curves"]}
@@ -84,13 +84,13 @@ class FixedRotation(gk.Channel):
 def test_the_moving_frame_agrees_with_applying_each_gate(noise):
     code = gk.Code.from_generators(gk.tesseract().generators, [0.1, 0.0, 0.5, 0.3])
     kernel = cast(Kernel(code, gk.LiftCompiler(code), step_noise(noise, 2), True), np.dtype(float))
-    steps, state = table_steps(code._lattice, "clifford", np.dtype(float)), gk.grid_state(code)
+    steps, state = table_steps(code.lattice, "clifford", np.dtype(float)), gk.grid_state(code)
 
     @jax.jit
     def both_ways():
         def step(walk, time):
             following = kernel.advance(steps, walk, time)
-            gate = following.envelope @ walk.envelope.inverse(code._lattice)
+            gate = following.envelope @ walk.envelope.inverse(code.lattice)
             return following, to_physical(code, gate)
 
         walk, gates = jax.lax.scan(step, kernel.start(sequence_key(0, 0)), np.arange(12))

@@ -78,7 +78,7 @@ def test_logical_states_of_a_direct_sum(kind):
     brute, points = State(PAIR, density, [0.1, 0.2], reach=4), near_paulis(PAIR, rng)
     points[:2, :2] = 0
     state = gk.grid_state(PAIR, logical, [0.1, 0.2])
-    assert len(state._blocks) == 1 + (kind != "entangled")
+    assert len(state.blocks) == 1 + (kind != "entangled")
     expected = brute.characteristic(points)
     np.testing.assert_allclose(gk.characteristic(state, points), expected, atol=1e-12)
 

@@ -126,7 +126,7 @@ def test_a_state_that_rounding_has_wiped_out_is_flagged():
     # Cancellation among numbers of size 1e10 leaves a covariance that is all rounding error.
     with jax.enable_x64(False):
         state = gk.apply(gk.DisplacementNoise(6e4), gk.grid_state(CODE, epsilon=0.1))
-        wiped = dataclasses.replace(state, _cancelled=jnp.float32(1e11))
+        wiped = dataclasses.replace(state, cancelled=jnp.float32(1e11))
         assert gk.survival(state) == pytest.approx(0.5)
         for read in gk.survival, lambda state: gk.characteristic(state, [0.5, 0]):
             with pytest.raises(gk.AccuracyError):

@@ -1,0 +1,42 @@
+"""The limits on what the circuit readers accept, and the reading of files within them."""
+
+from pathlib import Path
+
+from ..support.errors import InputError
+from ..support.files import as_text, read_bytes
+
+MAX_QUBITS = 1024
+MAX_OPERATIONS = 1_000_000
+MAX_DEPTH = 64
+
+
+def check_qubits(count: int, location: str) -> None:
+    if count > MAX_QUBITS:
+        raise InputError(
+            f"The circuit needs {count:,} qubits ({location}), past the limit of {MAX_QUBITS:,}. "
+            "Use fewer qubits, numbered from 0 without large gaps."
+        )
+
+
+def check_operations(count: int, location: str) -> None:
+    if count > MAX_OPERATIONS:
+        raise InputError(
+            f"The circuit expands past the limit of {MAX_OPERATIONS:,} gates ({location}). "
+            "Use fewer repetitions, or split the circuit."
+        )
+
+
+def check_depth(depth: int, location: str) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(
+            f"The circuit is nested past the limit of {MAX_DEPTH} levels ({location}). "
+            "Flatten its loops, gate definitions or includes."
+        )
+
+
+def read_text(path: Path) -> str:
+    """A file's text with Unix line ends, whichever Unicode encoding it was saved in."""
+    text = as_text(read_bytes(path)).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    if "\0" in text or "\1" in text:
+        raise InputError(f"{str(path)!r} is not a text file. Give a Stim or OpenQASM file.")
+    return text

@@ -1,0 +1,206 @@
+"""Turns OpenQASM 2 or 3 text into statements of the reference parser, `openqasm3`."""
+
+import contextlib
+import functools
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...support.errors import InputError, import_extra
+from ..limits import check_depth, read_text
+
+_COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(\*/|\Z)', re.DOTALL)
+_VERSION = re.compile(r"\A\s*OPENQASM\s+(\d+)(?:\.\d+)?\s*;", re.IGNORECASE)
+_OPAQUE = re.compile(r"\bopaque\s[^;]*;")
+_UNARY_PLUS = re.compile(r"(?<=[-+*/(,])(\s*)\+")
+_WORD = re.compile(r'"[^"\n]*"|\b[A-Za-z_]\w*')
+_OPERAND = r"(?:[A-Za-z_]\w*(?:\[\d{1,9}\])?|\$\d{1,9})"
+_PLAIN_GATE = re.compile(
+    rf"([A-Za-z_]\w*)(?:\(([^;(){{}}\[\]]+)\)\s*|\s+)({_OPERAND}(?:\s*,\s*{_OPERAND})*)\s*;"
+)
+_DELIMITER = re.compile(r"[{}]|;(?!\s*else\b)")
+_TEXT = re.compile(r"\S")
+_QASM2_KEYWORDS = {"include", "qreg", "creg", "gate", "measure", "reset", "barrier", "if"}
+_STANDARD_LIBRARIES = {"qelib1.inc", "stdgates.inc"}
+# Appended to OpenQASM 2 names that OpenQASM 3 reserves. It is a letter that version 2 lacks.
+_ESCAPE = "\u01c2"
+
+
+class Origin(NamedTuple):
+    """Where a piece of parsed text starts."""
+
+    line: int
+    file: str
+
+    def of(self, node: Any = None) -> str:
+        line = self.line + (node.span.start_line - 1 if node and node.span else 0)
+        return f"line {line} of {self.file}" if self.file else f"line {line}"
+
+
+class Program(NamedTuple):
+    version: int
+    statements: list[tuple[Any, Origin]]
+
+
+def kind(node: Any) -> str:
+    return type(node).__name__
+
+
+def written(name: str) -> str:
+    """An identifier as the user wrote it."""
+    return name.removesuffix(_ESCAPE)
+
+
+def parse_program(text: str, folder: Path) -> Program:
+    """The top-level statements, with included files spliced in."""
+    text = _without_comments(text)
+    if header := _VERSION.match(text):
+        if header[1] not in ("2", "3"):
+            raise InputError(f"OpenQASM {header[1]} is not supported. Use version 2 or 3.")
+        version = int(header[1])
+    elif re.search(r"qelib1\.inc|\bqreg\b", text):
+        version = 3 if re.search(r"stdgates\.inc|@|\b(qu)?bit\s*\[\d+\]\s*\w", text) else 2
+    else:
+        version = 3
+    included: set[Path] = set()
+
+    def splice(text: str, file: str, depth: int) -> Iterator[tuple[Any, Origin]]:
+        text = _VERSION.sub(_line_ends, text)
+        for node, origin in _statements(_as_version_3(text) if version == 2 else text, file):
+            if kind(node) != "Include":
+                yield node, origin
+            elif node.filename not in _STANDARD_LIBRARIES:
+                check_depth(depth + 1, origin.of(node))
+                source = _read_include(node.filename, folder, included, origin.of(node))
+                yield from splice(_without_comments(source), node.filename, depth + 1)
+
+    return Program(version, list(splice(text, "", 0)))
+
+
+def _read_include(name: str, folder: Path, included: set[Path], location: str) -> str:
+    path = folder / name
+    if Path(name).name != name or not path.is_file() or path.resolve().parent != folder.resolve():
+        raise InputError(
+            f"Cannot include {name!r} ({location}). Include only qelib1.inc, stdgates.inc or a "
+            "file in the circuit's own folder."
+        )
+    if path.resolve() in included:
+        raise InputError(f"{name!r} is included twice ({location}). Include it once.")
+    included.add(path.resolve())
+    return read_text(path)
+
+
+def _line_ends(match: re.Match) -> str:
+    return "\n" * match[0].count("\n") + " "
+
+
+def _without_comments(text: str) -> str:
+    def blank(match: re.Match) -> str:
+        if match[2] == "":
+            line = text.count("\n", 0, match.start()) + 1
+            raise InputError(f"The comment at line {line} never ends. Close it with */.")
+        return match[1] or _line_ends(match)
+
+    return _COMMENT.sub(blank, text)
+
+
+def _as_version_3(text: str) -> str:
+    reserved = _keywords() - _QASM2_KEYWORDS
+    text = _OPAQUE.sub(_line_ends, text).replace("^", "**")
+    text = _UNARY_PLUS.sub(r"\1", text)
+    return _WORD.sub(lambda word: word[0] + _ESCAPE if word[0] in reserved else word[0], text)
+
+
+@functools.cache
+def _keywords() -> set[str]:
+    lexer = import_extra("openqasm3.parser", "qasm").qasm3Lexer
+    words = {name.strip("'") for name in lexer.literalNames}
+    return {word for word in words if word.isidentifier()} | {"true", "false", "pragma"}
+
+
+def _statements(text: str, file: str) -> Iterator[tuple[Any, Origin]]:
+    """The reference parser is slow, so lines such as `cx q[0], q[1];` go round it."""
+    plain_gate = functools.cache(_plain_gate)
+    line, start, end = 1, 0, 0
+    while first := _TEXT.search(text, end):
+        line += text.count("\n", start, first.start())
+        start, origin = first.start(), Origin(line, file)
+        plain = _PLAIN_GATE.match(text, start)
+        if plain and (plain[1] == "barrier" or plain[1] not in _keywords()):
+            end = plain.end()
+            yield plain_gate(*plain.groups()), origin
+        elif text[start] == ";":
+            end = start + 1
+        else:
+            end = _statement_end(text, start)
+            yield from ((node, origin) for node in _parse(text[start:end], origin))
+
+
+def _statement_end(text: str, start: int) -> int:
+    depth = 0
+    for delimiter in _DELIMITER.finditer(text, start):
+        depth += {"{": 1, "}": -1, ";": 0}[delimiter[0]]
+        if depth <= 0 and delimiter[0] == ";":
+            return delimiter.end()
+    return len(text)
+
+
+def _plain_gate(name: str, arguments: str | None, operands: str) -> Any:
+    """The arguments stay text until `parse_expression` is asked for them."""
+    ast = import_extra("openqasm3.ast", "qasm")
+    qubits = [_plain_operand(operand.strip()) for operand in operands.split(",")]
+    if name == "barrier":
+        return ast.QuantumBarrier(qubits)
+    angles = arguments.strip().removesuffix(",").split(",") if arguments else []
+    return ast.QuantumGate([], ast.Identifier(name), [] if angles == [""] else angles, qubits)
+
+
+@functools.lru_cache(maxsize=4096)
+def _plain_operand(text: str) -> Any:
+    ast = import_extra("openqasm3.ast", "qasm")
+    name, _, index = text.removesuffix("]").partition("[")
+    if not index:
+        return ast.Identifier(name)
+    return ast.IndexedIdentifier(ast.Identifier(name), [[ast.IntegerLiteral(int(index))]])
+
+
+@functools.lru_cache(maxsize=4096)
+def parse_expression(text: str) -> Any:
+    """The syntax tree of an argument that was left as text, or None if it is invalid."""
+    try:
+        return _parse(f"rz({text}) q;", Origin(1, ""))[0].arguments[0]
+    except (InputError, IndexError):
+        return None
+
+
+def _parse(text: str, origin: Origin) -> list[Any]:
+    parser = import_extra("openqasm3.parser", "qasm")
+    try:
+        # The parser prints its complaints as well as raising them.
+        with contextlib.redirect_stderr(io.StringIO()):
+            return parser.parse(text).statements
+    except RecursionError:
+        raise InputError(
+            f"The statement at line {origin.line} is nested past the parser's limit. Simplify it."
+        ) from None
+    except (parser.QASM3ParsingError, ValueError) as error:
+        raise _syntax_error(error, text, origin) from None
+
+
+def _syntax_error(error: Exception, text: str, origin: Origin) -> InputError:
+    lines = text.rstrip().split("\n")
+    line, reason = 1, ""
+    cause = error.__cause__.args[0] if error.__cause__ and error.__cause__.args else None
+    if position := re.match(r"L(\d+):C\d+: (.*)", str(error)):
+        line, reason = int(position[1]), f" ({position[2][:100]})"
+    elif token := getattr(cause, "offendingToken", None):
+        line, reason = token.line, f" (unexpected {token.text[:30]!r})"
+    line = min(line, len(lines))
+    location = origin._replace(line=origin.line + line - 1).of()
+    message = (
+        f"Invalid OpenQASM at {location}, {lines[line - 1].strip()[:60]!r}{reason}. "
+        "Correct that line, or add a missing ';' before it."
+    )
+    return InputError(message.replace(_ESCAPE, ""))

@@ -1,0 +1,128 @@
+"""The envelope along a circuit: exact, and measured one entangled block of sites at a time."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...lattice.action import LatticeGate, shortest
+from ...lattice.automorphisms import squeezing_cost
+from ...lattice.lattice import Lattice, connected_groups
+from ...lifts.continuation import mode_links
+from ...lifts.descent import squared_norm
+from ...lifts.modular import LARGEST_ENTRY
+from ...lifts.table import lift_table
+from .layout import Layout, Move, Patch, in_phase_space
+
+TIE = 1e-7
+
+
+class Metrics(NamedTuple):
+    squeezing: float | None
+    trace: float | None
+    displacement: float | None
+    proven_minimal: bool
+
+
+@functools.lru_cache(maxsize=128)
+def _dual(lattice: Lattice) -> Lattice:
+    return Lattice(lattice.basis / lattice.d[:, None], lattice.dims, list(lattice.gauge))
+
+
+class Envelope:
+    """The product of the moves so far. Its matrix holds integers, as floats.
+
+    Once an entry is too large for that, `overflowed` is set and only `frame` stays up to date.
+    With `certify`, blocks are compared with the lift tables.
+    """
+
+    def __init__(self, layout: Layout, *, certify: bool = False) -> None:
+        self.layout, self.certify, self.overflowed = layout, certify, False
+        self.matrix, self.shift = np.eye(2 * layout.code.modes), np.zeros(2 * layout.code.modes)
+        # The sum of the shifts so far, moved along by the gates. Loss adds a drift against it.
+        self._history = np.zeros_like(self.shift)
+        # The logical Pauli that software still owes, as a shift.
+        self.frame = np.zeros_like(self.shift)
+        count = len(layout.sites)
+        # A block is named by its first site, which also holds the block's metrics.
+        self._block = np.arange(count)
+        self._cost, self._proven = np.zeros(count), np.ones(count, bool)
+        self._trace = np.array([2.0 * len(site.modes) for site in layout.sites])
+        self._distance = np.zeros(layout.code.modes)
+
+    def region(self, patch: Patch) -> Patch:
+        """The patch, with every site that the envelope entangles with it."""
+        met = np.zeros(len(self._block), bool)
+        met[self._block[list(patch.sites)]] = True
+        return self.layout.patch(np.flatnonzero(met[self._block]).tolist())
+
+    def on(self, region: Patch) -> LatticeGate:
+        return LatticeGate(self.matrix[region.rows[:, None], region.rows], self.shift[region.rows])
+
+    def centred(self, move: Move) -> Move:
+        """The move, and the stabilizer that leaves the shortest shift. Ties oppose the drift."""
+        patch, gate = move
+        moved = gate.matrix @ self.shift[patch.rows]
+        side = np.where(gate.matrix @ self._history[patch.rows] > 1e-9, -1.0, 1.0)
+        nudge = side / np.sqrt(np.arange(1, len(side) + 1))
+        target = shortest(moved + gate.shift, patch.lattice, nudge)
+        return Move(patch, LatticeGate(gate.matrix, target - moved))
+
+    def apply(self, move: Move, *, keep_paulis: bool = False) -> Move:
+        """Advance by a move, and return it less the Pauli that `keep_paulis` leaves to software."""
+        patch, gate = move
+        rows, lattice = patch.rows, patch.lattice
+        if keep_paulis:
+            moved = 0 if self.overflowed else gate.matrix @ self.shift[rows]
+            target = shortest((moved + gate.shift) * lattice.d, _dual(lattice)) / lattice.d
+            owed = gate.matrix @ self.frame[rows] + moved + gate.shift - target
+            self.frame[rows] = np.round(owed * lattice.d) % lattice.d / lattice.d
+            gate = LatticeGate(gate.matrix, target - moved)
+        if not self.overflowed:
+            self._multiply(patch, gate)
+        return Move(patch, gate)
+
+    def _multiply(self, patch: Patch, gate: LatticeGate) -> None:
+        rows, before = patch.rows, self.matrix[patch.rows]
+        self.shift[rows] = gate.matrix @ self.shift[rows] + gate.shift
+        largest = max((np.abs(gate.matrix) @ np.abs(before)).max(), np.abs(self.shift[rows]).max())
+        if largest > LARGEST_ENTRY:
+            self.overflowed = True
+            return
+        self._history[rows] = gate.matrix @ self._history[rows]
+        self._history += self.shift
+        centre = self.shift[rows] @ patch.lattice.basis
+        self._distance[list(patch.modes)] = (centre**2).reshape(2, -1).sum(0)
+        after = gate.matrix @ before
+        if not np.array_equal(after, before):
+            self.matrix[rows] = after
+            self._measure(self.region(patch))
+
+    def _measure(self, region: Patch) -> None:
+        owner = self.layout.site_of_row[region.rows[: len(region.modes)]]
+        links = mode_links(self.on(region).matrix != 0) | (owner[:, None] == owner)
+        joined = links.all(0).any() or links.all(1).any()
+        for group in [range(len(owner))] if joined else connected_groups(links):
+            block = self.layout.patch(owner[list(group)].tolist())
+            sites, matrix = list(block.sites), self.on(block).matrix
+            shape = in_phase_space(matrix, block.lattice)
+            cost = float(squeezing_cost(shape))
+            self._block[sites], self._proven[sites] = sites[0], self._is_least(block, matrix, cost)
+            self._cost[sites], self._trace[sites] = 0, 0
+            self._cost[sites[0]], self._trace[sites[0]] = cost, squared_norm(shape)
+
+    def _is_least(self, block: Patch, matrix: np.ndarray, cost: float) -> bool:
+        if cost < TIE:
+            return True
+        table = lift_table(block.lattice) if self.certify else None
+        if table is None or not table.proven_minimal:
+            return False
+        return bool(cost < squeezing_cost(in_phase_space(table.lift(matrix), block.lattice)) + TIE)
+
+    def metrics(self) -> Metrics:
+        if self.overflowed:
+            return Metrics(None, None, None, False)
+        squeezing, trace, displacement = self._cost.sum(), self._trace.sum(), self._distance.sum()
+        return Metrics(
+            float(squeezing), float(trace), float(displacement), bool(self._proven.all())
+        )

@@ -1,0 +1,1 @@
+"""Least-squeezing integer matrices for logical classes: tables, descent and shears."""

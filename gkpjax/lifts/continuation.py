@@ -1,0 +1,132 @@
+"""The next envelope along a circuit, one entangled block of modes at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse.csgraph import connected_components
+
+from ..lattice.automorphisms import doubled, label, phase_space_indices
+from .construction import construct_lifts
+from .descent import TOLERANCE, cost, descend, physical, squared_norm
+from .modular import centred, exact_product
+
+# Maps (labels, dims, basis) to lifts from a table, or to None if there is no table.
+SmallLifts = Callable[[np.ndarray, tuple[int, ...], np.ndarray], np.ndarray | None]
+
+# Up to this many pairs, a construction is cheap enough to try whenever the envelope grows.
+_CHEAP_PAIRS = 10
+# A larger block is left alone while its trace is within this factor of its label's.
+_SLACK = 4
+
+
+def next_lift(
+    W_now: Int[np.ndarray, "dim dim"],
+    W_gate: Int[np.ndarray, "dim dim"],
+    dims: tuple[int, ...],
+    basis: Float[np.ndarray, "dim dim"],
+    *,
+    small: SmallLifts | None = None,
+) -> Int[np.ndarray, "dim dim"]:
+    """A short automorphism with the label of W_gate @ W_now.
+
+    Each block that the gate meets takes the continuation after descent, or a fresh lift if that
+    squeezes strictly less. Other blocks are unchanged. `small` is offered each block of the
+    label as a code of its own: a batch of one label, its dims and its square basis.
+    """
+    dims = tuple(int(d) for d in dims)
+    W_next = np.array(W_now, np.int64)
+    touched = mode_links(W_gate != np.eye(len(W_next), dtype=np.int64))
+    met = np.asarray((touched | touched.T).any(axis=0))
+    if not met.any():
+        return W_next
+    blocks = _blocks(W_next, basis)
+    region, dims, basis = _restrict(
+        np.concatenate([b for b in blocks if met[b].any()]), dims, basis
+    )
+    before = W_next[region]
+    after = descend(exact_product(W_gate[region], before)[None], dims, basis)[0]
+    grew = _trace(after, basis) > _trace(before, basis) * (1 + TOLERANCE)
+    excess, earlier = _excess(after, dims, basis), _excess(before, dims, basis)
+    # Trying whenever the excess reaches a new power of two is enough to keep it bounded.
+    doubled_up = excess > _SLACK and int(np.log2(excess)) > int(np.log2(earlier))
+    for pairs in _blocks(after, basis):
+        block, block_dims, block_basis = _restrict(pairs, dims, basis)
+        after[block] = _improve(after[block], block_dims, block_basis, small, grew, doubled_up)
+    W_next[region] = after
+    return W_next
+
+
+def _improve(
+    W: np.ndarray,
+    dims: tuple[int, ...],
+    basis: np.ndarray,
+    small: SmallLifts | None,
+    grew: bool,
+    doubled_up: bool,
+) -> np.ndarray:
+    """W, or fresh lifts of its label's blocks if they are due and better."""
+    if _trace(W, basis) <= len(W) * (1 + TOLERANCE):
+        return W
+    labels = label(W, dims)
+    parts = _blocks(labels, basis)
+    cheap = max(map(len, parts)) <= _CHEAP_PAIRS
+    due = doubled_up or (cheap and (grew or len(parts) > 1))
+    fresh = np.eye(len(W), dtype=np.int64)
+    for pairs in sorted(parts, key=len, reverse=True):
+        block, part_dims, part_basis = _restrict(pairs, dims, basis)
+        if np.array_equal(labels[block], label(fresh[block], part_dims)):
+            continue
+        lift = small(labels[block][None], part_dims, part_basis) if small else None
+        if lift is None:
+            if not due:
+                return W
+            lift = construct_lifts(
+                labels[block][None], part_dims, part_basis, effort=_effort(len(pairs))
+            )
+        fresh[block] = lift[0]
+    return fresh if cost(fresh, basis) < cost(W, basis) - TOLERANCE else W
+
+
+def _effort(pairs: int) -> int:
+    """Few pairs have few lifts to choose from, and many make each candidate slow."""
+    return min(2 * pairs, max(2, 1024 // pairs**2))
+
+
+def _trace(W: np.ndarray, basis: np.ndarray) -> float:
+    return float(squared_norm(physical(W, basis)))
+
+
+def _excess(W: np.ndarray, dims: tuple[int, ...], basis: np.ndarray) -> float:
+    """Tr[M M^T] over that of the smallest residues, which is its floor on a square code."""
+    residues = centred(label(W, dims), doubled(dims)[:, None])
+    return _trace(W, basis) / max(float(squared_norm(residues)), len(W))
+
+
+def mode_links(nonzero: Bool[np.ndarray, "*batch dim dim"]) -> Bool[np.ndarray, "*batch n n"]:
+    """Which 2 x 2 blocks of a qqpp matrix have an entry."""
+    n = nonzero.shape[-1] // 2
+    return np.asarray(nonzero.reshape(*nonzero.shape[:-2], 2, n, 2, n).any((-4, -2)))
+
+
+def _support(basis: np.ndarray) -> Bool[np.ndarray, "modes pairs"]:
+    """The physical modes that each canonical pair occupies."""
+    return mode_links(np.abs(basis) > 1e-12 * np.abs(basis).max())
+
+
+def _blocks(matrix: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+    """The groups of pairs that the matrix couples, or that share a physical mode."""
+    support = _support(basis).astype(float)
+    links = mode_links(matrix != 0) | (support.T @ support > 0)
+    count, membership = connected_components(links, directed=False)
+    return [np.flatnonzero(membership == block) for block in range(count)]
+
+
+def _restrict(
+    pairs: np.ndarray, dims: tuple[int, ...], basis: np.ndarray
+) -> tuple[tuple[np.ndarray, ...], tuple[int, ...], np.ndarray]:
+    """Whole blocks as a code of their own: their index into a matrix, their dims and basis."""
+    chosen = sorted(pairs.tolist())
+    modes = np.flatnonzero(_support(basis)[:, chosen].any(axis=1)).tolist()
+    rows, columns = phase_space_indices(modes, len(dims)), phase_space_indices(chosen, len(dims))
+    return np.ix_(columns, columns), tuple(dims[k] for k in chosen), basis[np.ix_(rows, columns)]

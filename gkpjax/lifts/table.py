@@ -1,0 +1,170 @@
+"""Tables of the least-squeezing lift of every logical class, for host code and for kernels."""
+
+import functools
+import hashlib
+import itertools
+import math
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..lattice import automorphisms
+from ..lattice.action import modulo
+from ..lattice.automorphisms import Matrices
+from ..lattice.lattice import Lattice
+from ..support import cache
+from ..support.numerics import AnyArray, matmul, namespace, small_sum, vecmat
+from .isometries import rotation_generators
+from .table_search import ClassKeys, least_members, products
+
+_MAX_CLASSES = 2**21
+_MAX_COSETS = 50_000
+_MAX_MODES = 6
+_CACHED_ABOVE = 5_000
+_FORMAT_VERSION = 1
+
+
+class LiftTable(eqx.Module):
+    """Class number `c * len(rotations) + r` is lifted by rotations[r] @ cosets[c].
+
+    A class is looked up by the images of the logical Xs, which select a row, and then by the
+    images of the Zs, which are ranked within that row. All of it fits 32-bit integers.
+    """
+
+    rotations: Float[AnyArray, "rotations dim dim"]
+    # Several entries to a word, which keeps the table of three qubits in a processor's cache.
+    packed: Int[AnyArray, "cosets words"]
+    rows: Int[AnyArray, " x_images"]
+    z_images: Int[AnyArray, "rows width"]
+    numbers: Int[AnyArray, "rows width"]
+    dims: tuple[int, ...] = eqx.field(static=True)
+    proven_minimal: bool = eqx.field(static=True)
+
+    @property
+    def classes(self) -> int:
+        return len(self.rotations) * len(self.packed)
+
+    @property
+    def cosets(self) -> Float[AnyArray, "cosets dim dim"]:
+        return self._unpack(self.packed)
+
+    def _unpack(self, words: AnyArray) -> AnyArray:
+        size = self.rotations.shape[-1]
+        bits = 32 * words.shape[-1] // size**2
+        entries = words[..., None] << np.arange(32 - bits, -1, -bits, dtype=np.int32) >> 32 - bits
+        return entries.reshape(*words.shape[:-1], size, size).astype(self.rotations.dtype)
+
+    def member(self, number: Int[AnyArray, "*batch"]) -> Float[AnyArray, "*batch dim dim"]:
+        count = len(self.rotations)
+        coset = self._unpack(self.packed[number // count])
+        return matmul(self.rotations[number % count], coset)
+
+    def number(self, matrix: Float[AnyArray, "*batch dim dim"]) -> Int[AnyArray, "*batch"]:
+        xp, n = namespace(matrix), len(self.dims)
+        d = automorphisms.doubled(self.dims)
+        logical = d[:n] > 1
+        places = np.zeros(n, dtype=np.int64)
+        places[logical] = (math.prod(self.dims) ** 2) ** np.arange(logical.sum())[::-1]
+        moduli = d[:, None].astype(matrix.dtype)
+        if len(set(self.dims)) > 1:
+            matrix = xp.round(matrix * moduli / moduli.T)
+        digits = vecmat(np.cumprod([1, *d[:-1]]).astype(matrix.dtype), modulo(matrix, moduli))
+        digits = digits * np.tile(places, 2).astype(matrix.dtype)
+        x_key, z_key = (
+            small_sum(part).astype(np.int32) for part in (digits[..., :n], digits[..., n:])
+        )
+        row = self.rows[x_key]
+        return self.numbers[row, (self.z_images[row] < z_key[..., None]).sum(-1, dtype=np.int32)]
+
+    def lift(self, matrix: Float[AnyArray, "*batch dim dim"]) -> Float[AnyArray, "*batch dim dim"]:
+        """The least-squeezing matrix with the logical class of `matrix`."""
+        return self.member(self.number(matrix))
+
+
+def lift_table(lattice: Lattice) -> LiftTable | None:
+    """The table of this lattice, on the host; None if its logical group is too large."""
+    if lattice.modes > _MAX_MODES or automorphisms.class_count_bound(lattice.dims) > _MAX_CLASSES:
+        return None
+    return _table(Lattice(lattice.basis, lattice.dims, [0] * (2 * lattice.modes)))
+
+
+@functools.lru_cache(maxsize=32)
+def _table(lattice: Lattice) -> LiftTable | None:
+    classes = automorphisms.class_count_bound(lattice.dims)
+    rotations = automorphisms.class_representatives(rotation_generators(lattice), lattice.dims)
+    if classes > _MAX_COSETS * len(rotations):
+        return None
+    if classes <= _CACHED_ABOVE:
+        return _expand(lattice, rotations, *least_members(lattice, rotations))
+    gram = (lattice.basis @ lattice.basis.T).round(9) + 0.0
+    digest = hashlib.sha256(gram.tobytes() + repr(lattice.dims).encode()).hexdigest()[:20]
+    name = f"lifts-v{_FORMAT_VERSION}-{digest}"
+    stored = cache.load(name)
+    if stored is None or not _is_intact(stored, name):
+        members, proven = least_members(lattice, rotations)
+        stored = {"members": members, "proven": np.array(proven)}
+        cache.store(name, stored | {"checksum": np.array(_checksum(stored, name))})
+    return _expand(lattice, rotations, stored["members"], bool(stored["proven"]))
+
+
+def _checksum(stored: dict[str, np.ndarray], name: str) -> str:
+    content = name.encode() + stored["members"].tobytes() + stored["proven"].tobytes()
+    return hashlib.sha256(content).hexdigest()
+
+
+def _is_intact(stored: dict[str, np.ndarray], name: str) -> bool:
+    complete = stored.keys() == {"members", "proven", "checksum"}
+    return complete and str(stored["checksum"]) == _checksum(stored, name)
+
+
+def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bool) -> LiftTable:
+    keys = ClassKeys(lattice, rotations)
+    cosets = _most_correlated_first(products(members, rotations), lattice)
+    cosets = cosets[np.sort(np.unique(keys.coset(cosets), return_index=True)[1])]
+    every_key = keys.rotated(cosets).ravel()
+    numbers = np.argsort(every_key)
+    half = keys.radix ** len(lattice.logical_pairs)
+    x_keys, z_keys = np.divmod(every_key[numbers], half)
+    # The classes with given X images form a coset of one subgroup, so all rows are equally long.
+    width = int(np.searchsorted(x_keys, x_keys[0], side="right"))
+    rows = np.zeros(half, dtype=np.int32)
+    rows[x_keys[::width]] = np.arange(len(x_keys) // width)
+    entry_bytes = np.min_scalar_type(-1 - np.abs(cosets).max()).itemsize
+    return LiftTable(
+        rotations.astype(float),
+        cosets.astype(f"<i{entry_bytes}").reshape(len(cosets), -1).view("<i4"),
+        rows,
+        z_keys.reshape(-1, width).astype(np.int32),
+        numbers.reshape(-1, width).astype(np.int32),
+        lattice.dims,
+        proven,
+    )
+
+
+def _most_correlated_first(lifts: Matrices, lattice: Lattice) -> Matrices:
+    """Break ties between equally squeezed lifts, so that errors on different summands coincide.
+
+    Negating a summand is a stabilizer that flips the sign of its noise correlations. With a common
+    sign they do not average away, and the chance that no qudit fails rises, in the X and Z bases.
+    """
+    n, parts = lattice.modes, lattice.components
+    owner = np.zeros(n, dtype=np.int64)
+    for index, part in enumerate(parts):
+        owner[list(part.pairs)] = index
+    flips = np.array(list(itertools.product([1, -1], repeat=len(parts))))
+    flips = flips[
+        [
+            all(s > 0 or max(p.lattice.dims) <= 2 for s, p in zip(f, parts, strict=True))
+            for f in flips
+        ]
+    ]
+    signs = np.tile(flips[:, owner], 2)
+    moved = lattice.basis.T @ lifts
+    alike = np.kron(np.eye(2), owner[:, None] != owner) * np.outer(lattice.d > 1, lattice.d > 1)
+    correlations = (moved.swapaxes(1, 2) @ moved * alike).reshape(len(lifts), -1)
+    scores = (correlations @ (signs[:, :, None] * signs[:, None]).reshape(len(signs), -1).T).round(
+        7
+    )
+    flipped = lifts * signs[scores.argmax(1)][:, None, :]
+    return flipped[np.argsort(-scores.max(1), kind="stable")]

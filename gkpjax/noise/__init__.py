@@ -1,0 +1,1 @@
+"""The one description of noise: channels, named strengths, and their propagation."""

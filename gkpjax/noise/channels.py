@@ -1,0 +1,270 @@
+"""Noise, as Gaussian channels and random mixtures of them."""
+
+import abc
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from ..gaussian.operation import Gaussian, require_single
+from ..support import checks
+from ..support.errors import InputError, Notice
+from ..support.numerics import (
+    AnyArray,
+    congruence,
+    float_dtype,
+    matmul,
+    matvec,
+    namespace,
+    transpose,
+)
+
+VACUUM_VARIANCE = 1 / (4 * np.pi)
+
+
+class Channel(eqx.Module):
+    """A noise process. Subclass it and define `sample` to add your own."""
+
+    @abc.abstractmethod
+    def sample(self, modes: int, key: PRNGKeyArray | None) -> "GaussianChannel":
+        """The Gaussian channel of one trajectory. A deterministic process ignores `key`."""
+
+
+class GaussianChannel(Channel):
+    """The channel mean -> X mean + d, covariance -> X covariance X^T + Y.
+
+    Complete positivity is checked when the arrays are concrete. `b @ a` applies `a` first.
+    """
+
+    X: Float[AnyArray, "dim dim"]
+    Y: Float[AnyArray, "dim dim"]
+    d: Float[AnyArray, " dim"]
+
+    def __init__(self, X: ArrayLike, Y: ArrayLike, d: ArrayLike | None = None) -> None:
+        self.X, self.Y = checks.finite_array("X", X), checks.finite_array("Y", Y)
+        size = len(self.X) if self.X.ndim else 0
+        self.d = np.zeros(size) if d is None else checks.finite_array("d", d)
+        shapes = self.X.shape, self.Y.shape, self.d.shape
+        if shapes != ((size, size), (size, size), (size,)) or size % 2 or not size:
+            raise InputError(f"X and Y must be 2N x 2N and d must have 2N entries; got {shapes}.")
+        if not checks.is_traced(self.X, self.Y):
+            _require_physical(np.asarray(self.X, dtype=float), np.asarray(self.Y, dtype=float))
+
+    def sample(self, modes: int, key: PRNGKeyArray | None) -> "GaussianChannel":
+        """The channel itself."""
+        if len(self.d) != 2 * modes:
+            raise InputError(f"The channel acts on {len(self.d) // 2} mode(s), not {modes}.")
+        return self
+
+    def __matmul__(self, first: "GaussianChannel") -> "GaussianChannel":
+        return trusted_channel(
+            matmul(self.X, first.X),
+            congruence(self.X, first.Y) + self.Y,
+            matvec(self.X, first.d) + self.d,
+        )
+
+
+def _require_physical(X: np.ndarray, Y: np.ndarray) -> None:
+    lowest = np.linalg.eigvalsh(Y + 1j * VACUUM_VARIANCE * checks.symplectic_defect(X))[0]
+    slack = 1e-6 * (1 + np.abs(X).max() ** 2 + np.abs(Y).max())
+    if lowest < -slack or np.abs(Y - transpose(Y)).max() > slack:
+        raise InputError(
+            "The channel is not completely positive: Y must be symmetric, and "
+            f"Y + i (X Omega X^T - Omega) / 4 pi has the eigenvalue {lowest:.3g}. Add noise to Y."
+        )
+
+
+def trusted_channel(X: AnyArray, Y: AnyArray, d: AnyArray) -> GaussianChannel:
+    """A channel from parts that are valid by construction."""
+    channel = object.__new__(GaussianChannel)
+    for name, value in (("X", X), ("Y", Y), ("d", d)):
+        object.__setattr__(channel, name, value)
+    return channel
+
+
+def unitary_channel(operation: Gaussian) -> GaussianChannel:
+    matrix = operation.symplectic
+    return trusted_channel(matrix, namespace(matrix).zeros_like(matrix), operation.shift)
+
+
+class PhaseInsensitive(Channel):
+    """A channel that scales both quadratures of each mode alike, and adds isotropic noise."""
+
+    @abc.abstractmethod
+    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+        """The power gain and the added variance, each a scalar or one entry per mode."""
+
+    def sample(self, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
+        """The channel on `modes` modes."""
+        gain, variance = (
+            namespace(part).tile(checks.per_mode(type(self).__name__, part, modes), 2)
+            for part in map(_as_array, self._gain_and_variance())
+        )
+        xp = namespace(gain, variance)
+        return trusted_channel(xp.diag(xp.sqrt(gain)), xp.diag(variance), xp.zeros_like(gain))
+
+
+def _as_array(value: AnyArray) -> AnyArray:
+    return namespace(value).asarray(value)
+
+
+def _non_negative(name: str, value: ArrayLike) -> AnyArray:
+    return checks.strength(name, value, lambda x: x >= 0, "zero or positive")
+
+
+def _same_modes(first: AnyArray, second: AnyArray) -> None:
+    if first.size > 1 and second.size > 1 and first.size != second.size:
+        raise InputError(f"Per-mode strengths differ in length: {first.size} and {second.size}.")
+
+
+class Loss(PhaseInsensitive):
+    """Photon loss. `transmissivity` is the surviving fraction of the energy: 1 means no loss.
+
+    With `thermal_photons`, the environment is thermal. Both may have one entry per mode.
+    """
+
+    transmissivity: Float[AnyArray, "*modes"]
+    thermal_photons: Float[AnyArray, "*modes"]
+
+    def __init__(self, transmissivity: ArrayLike, *, thermal_photons: ArrayLike = 0.0) -> None:
+        self.transmissivity = checks.strength(
+            "transmissivity",
+            transmissivity,
+            lambda eta: (eta > 0) & (eta <= 1),
+            "in (0, 1], where 1 means no loss",
+        )
+        self.thermal_photons = _non_negative("thermal_photons", thermal_photons)
+        _same_modes(self.transmissivity, self.thermal_photons)
+
+    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+        lost = 1 - self.transmissivity
+        return self.transmissivity, lost * _environment(self.thermal_photons)
+
+
+class Amplification(PhaseInsensitive):
+    """Phase-insensitive amplification by the power `gain`, at least 1, optionally thermal."""
+
+    gain: Float[AnyArray, "*modes"]
+    thermal_photons: Float[AnyArray, "*modes"]
+
+    def __init__(self, gain: ArrayLike, *, thermal_photons: ArrayLike = 0.0) -> None:
+        self.gain = checks.strength("gain", gain, lambda g: g >= 1, "at least 1; below 1, use Loss")
+        self.thermal_photons = _non_negative("thermal_photons", thermal_photons)
+        _same_modes(self.gain, self.thermal_photons)
+
+    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+        return self.gain, (self.gain - 1) * _environment(self.thermal_photons)
+
+
+def _environment(photons: AnyArray) -> AnyArray:
+    variance = (1 + 2 * photons) * VACUUM_VARIANCE
+    # A Python float does not widen a float32 strength that it multiplies.
+    return float(variance) if isinstance(variance, np.generic) else variance
+
+
+class DisplacementNoise(PhaseInsensitive):
+    """Random Gaussian displacements, of this `variance` per quadrature in units of 2 pi."""
+
+    variance: Float[AnyArray, "*modes"]
+
+    def __init__(self, variance: ArrayLike) -> None:
+        self.variance = _non_negative("The displacement variance", variance)
+
+    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+        return namespace(self.variance).ones_like(self.variance), self.variance
+
+
+class Dephasing(Channel):
+    """A random rotation of each mode, by an angle of this `variance` in square radians.
+
+    Applying it takes a key and gives one trajectory; `dephasing_average` averages over them.
+    """
+
+    variance: Float[AnyArray, "*modes"]
+
+    def __init__(self, variance: ArrayLike) -> None:
+        self.variance = _non_negative("dephasing", variance)
+
+    def sample(self, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
+        """The rotations of one trajectory."""
+        if key is None and not checks.is_traced(self.variance) and not np.any(self.variance):
+            return Loss(1.0).sample(modes, None)
+        return RandomRotation(jnp.sqrt(self.variance)).sample(modes, key)
+
+
+class RandomRotation(Channel):
+    """Dephasing by its standard deviation, whose sign mirrors the trajectory."""
+
+    deviation: Float[AnyArray, "*modes"]
+
+    def angles(self, modes: int, key: PRNGKeyArray | None) -> Float[AnyArray, " modes"]:
+        if key is None:
+            raise InputError(
+                "Dephasing is simulated by random trajectories, so it needs a key: pass "
+                "key=jax.random.key(0), and average over keys (see gkpjax.dephasing_average)."
+            )
+        deviation = checks.per_mode("dephasing", jnp.asarray(self.deviation), modes)
+        # A float32 uniform gives one key the same trajectory at both precisions. Unlike a float32
+        # normal it is exact, so mirror images and batches of any shape see the same draw.
+        uniform = jax.random.uniform(key, (modes,), jnp.float32).astype(float_dtype(deviation))
+        return deviation * 2**0.5 * jax.lax.erf_inv(2 * uniform - (1 - 2.0**-23))
+
+    def sample(self, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
+        angles = self.angles(modes, key)
+        cos, sin = jnp.diag(jnp.cos(angles)), jnp.diag(jnp.sin(angles))
+        matrix = jnp.block([[cos, sin], [-sin, cos]])
+        return trusted_channel(matrix, jnp.zeros_like(matrix), jnp.zeros(2 * modes, matrix.dtype))
+
+
+Operation = Gaussian | Channel
+Noise = Operation | Sequence[Operation] | None
+
+
+def as_operations(noise: Any, modes: int) -> tuple[Operation, ...]:
+    """One operation, several in time order, or none, as a checked tuple."""
+    if noise is None:
+        return ()
+    operations = tuple(noise) if isinstance(noise, list | tuple) else (noise,)
+    for operation in operations:
+        if isinstance(operation, Gaussian):
+            require_single("The Gaussian operation", operation, modes)
+        elif not isinstance(operation, Channel):
+            raise InputError(
+                "Expected a Gaussian or a channel such as gkpjax.Loss(0.999), or a list of them; "
+                f"got {type(operation).__name__}."
+            )
+    return operations
+
+
+def require_key(key: Any) -> None:
+    """None, or one random key in either of JAX's formats."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
+    if not (key is None or typed or (dtype == np.uint32 and np.ndim(key) == 1)):
+        raise InputError(
+            f"key must be one random key, such as jax.random.key(0); got {key!r:.60}. "
+            "Use jax.vmap for a batch of keys."
+        )
+
+
+def trajectory(operation: Operation, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
+    if isinstance(operation, Gaussian):
+        return unitary_channel(operation)
+    return operation.sample(modes, key)
+
+
+def notice_heavy_loss(transmissivity: ArrayLike) -> None:
+    """A small transmissivity is usually a loss rate given by mistake."""
+    lowest = float(np.min(np.asarray(transmissivity)))
+    if lowest < 0.5:
+        warnings.warn(
+            f"A transmissivity of {lowest:g} loses {100 * (1 - lowest):g}% of the photons at every "
+            f"step; 1 means no loss. For a loss rate of {lowest:g}, use {1 - lowest:.12g}.",
+            Notice,
+            stacklevel=3,
+        )

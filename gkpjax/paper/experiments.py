@@ -1,0 +1,63 @@
+"""The simulations behind the figures of Pelletier and Royer, with `lift` added to each."""
+
+from typing import Any
+
+import jax
+
+from ..lattice.named import square
+from ..noise.channels import Dephasing, Loss
+from ..results.result import LRBResult
+from ..states.preparation import grid_state
+from ..states.state import GridState, apply
+
+EPSILON = 0.1
+GATE_SETS = "clifford", "elementary"
+_COMPILERS = ["constant", "random-walk", "gs", "lift"]
+_EARLY = [1, 2, 3, 4, 5, 7, 10, 14, 20, 30, 50, 70, 100, 140, 200]
+
+# Results by the name of their study.
+Results = dict[str, list[LRBResult]]
+
+
+def studies(quick: bool) -> dict[str, dict[str, Any]]:
+    """The arguments of `run_sweep`, by name. A full run extends the files of a quick one."""
+    curves = {"compilers": ["idle", *_COMPILERS], "transmissivity": 0.999}
+    grids: dict[str, dict[str, Any]] = {
+        "one-mode": curves | {"lengths": [*_EARLY, *range(300, 1401, 100)]},
+        "three-modes": curves
+        | {"modes": 3, "transmissivity": 0.9999, "lengths": [*_EARLY, 300, *range(500, 6001, 500)]},
+        "two-qubit-gates": curves
+        | {"modes": 2, "gates": "two-qubit", "lengths": [*_EARLY, *range(300, 1201, 100)]},
+        "loss": {
+            "modes": [1, 2, 3],
+            "gates": list(GATE_SETS),
+            "transmissivity": [0.99, 0.997, 0.999, 0.9997, 0.9999],
+            "compilers": _COMPILERS,
+        },
+        "walks": {"modes": [1, 2, 3], "walk_length": [1, 2, 3], "compilers": ["gs"]},
+        "tracked": {"modes": [1, 2, 3], "frame": "tracked", "compilers": _COMPILERS},
+        "dephasing": {"modes": [1, 2], "dephasing": [1e-5, 1e-4, 1e-3], "compilers": _COMPILERS},
+    }
+    shared = {"epsilon": EPSILON, "sequences": 64 if quick else 2048}
+    return {name: grid | shared for name, grid in grids.items()}
+
+
+def noisy_zero_states(quick: bool) -> dict[str, GridState]:
+    """|0> untouched and under noise strong enough to see. Dephasing gives a batch."""
+    zero, loss, dephasing = grid_state(square(), epsilon=EPSILON), Loss(0.8), Dephasing(0.01)
+    keys = jax.random.split(jax.random.key(0), 128 if quick else 2048)
+
+    def dephased(state: GridState) -> GridState:
+        return jax.vmap(lambda key: apply(dephasing, state, key=key))(keys)
+
+    return {
+        "untouched": zero,
+        "transmissivity 0.8": apply(loss, zero),
+        "dephasing 0.01": dephased(zero),
+        "both": dephased(apply(loss, zero)),
+    }
+
+
+def select(results: list[LRBResult], **wanted: Any) -> list[LRBResult]:
+    """The points of a study that have these settings."""
+    return [one for one in results if wanted.items() <= one.coordinates().items()]

@@ -1,0 +1,1 @@
+"""Result files, tallies, fits and tables. Nothing here imports a kernel."""

@@ -1,0 +1,116 @@
+"""Benchmarking results as text."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..runs.settings import NOISELESS, draining_length
+from ..support.tables import aligned
+from .lifetimes import Interval
+
+if TYPE_CHECKING:
+    from .result import Curve, LRBResult
+
+_USUAL_RATIOS = ("gs", "random-walk"), ("lift", "random-walk"), ("lift", "gs")
+_LEVELS_OFF = (
+    "the curve levels off above its 1/e point, because loss leaves vacuum, which mostly reads "
+    "zero; use a smaller epsilon"
+)
+_LIFETIME_COLUMNS = "lifetime [95%]", "1/e crossing [95%]"
+
+
+def _number(value: float | None) -> str:
+    return "?" if value is None else f"{value:#.4g}".rstrip(".") if value < 9999 else f"{value:.0f}"
+
+
+def _lifetimes(curve_or_ratio: Any) -> list[str]:
+    return [_interval(curve_or_ratio.lifetime), _interval(curve_or_ratio.crossing)]
+
+
+def _interval(interval: Interval) -> str:
+    if interval.value is None:
+        return "not determined"
+    if interval.low is None and interval.high is None:
+        return _number(interval.value)
+    return f"{_number(interval.value)} [{_number(interval.low)}, {_number(interval.high)}]"
+
+
+def _curve_table(curve: "Curve") -> str:
+    metrics = "mean_squeezing", "max_squeezing", "max_displacement"
+    rows = [["length", "survival", "stderr", *(m.replace("_", " ") for m in metrics), "flagged"]]
+    for i, length in enumerate(curve.lengths):
+        stderr = "-" if curve.stderr is None else f"{curve.stderr[i]:.1e}"
+        numbers = [f"{getattr(curve, metric)[i]:.4g}" for metric in metrics]
+        survival = f"{curve.survival[i]:.6f}"
+        rows.append([str(length), survival, stderr, *numbers, str(curve.flagged[i])])
+    shown = rows if curve.flagged.any() else [row[:-1] for row in rows]
+    return f"{curve.compiler} ({curve.sequences:,} sequences)\n{aligned(shown)}"
+
+
+def varying(results: Sequence["LRBResult"]) -> list[str]:
+    """The coordinates that tell these results apart."""
+    places = [result.coordinates() for result in results]
+    keys = [key for key in places[0] if any(place[key] != places[0][key] for place in places)]
+    if len({(place["code"], place["modes"], place["dimension"]) for place in places}) == len(
+        {(place["code"], place["modes"]) for place in places}
+    ):
+        keys = [key for key in keys if key != "dimension"]
+    return keys
+
+
+def heading(results: Sequence["LRBResult"], width: int = 100) -> str:
+    """The settings that the results share. Those that are switched off are left out."""
+    places = [result.coordinates() for result in results]
+    unremarkable = NOISELESS | {"walk_length": 2, "precision": "float64", "tolerance": 1e-8}
+    pairs = [
+        # A no-break space keeps each name on the line of its value.
+        f"{key} {value}".replace(" ", "\xa0")
+        for key, value in places[0].items()
+        if all(place[key] == value for place in places)
+        if value not in (None, unremarkable.get(key))
+        if key != "code" or results[0].settings["label"]
+    ]
+    text = textwrap.fill(f"LRB: {', '.join(pairs)}", width, break_on_hyphens=False)
+    return text.replace("\xa0", " ")
+
+
+def _notes(result: "LRBResult") -> list[str]:
+    notes, settings = [], result.settings
+    drained = draining_length(settings["transmissivity"], settings["gain"])
+    for curve in result:
+        for kind in ("lifetime", "crossing"):
+            if reason := getattr(curve, kind).reason:
+                if reason.startswith("too short") and curve.lengths[-1] > 1.5 * drained:
+                    reason = _LEVELS_OFF
+                notes.append(f"{curve.compiler} {kind}: {reason}.")
+    if terms := settings["decoder_samples"]:
+        notes.append(f"Survivals are estimated from {terms} sampled terms; stderr includes this.")
+    if settings["lift_proven_minimal"] is False:
+        notes.append("The lifts are the best known, not proven minimal.")
+    return notes
+
+
+def format_result(result: "LRBResult") -> str:
+    rows = [["compiler", *_LIFETIME_COLUMNS]] + [[c.compiler, *_lifetimes(c)] for c in result]
+    names = [curve.compiler for curve in result]
+    pairs = [pair for pair in _USUAL_RATIOS if set(pair) <= set(names)]
+    for pair in pairs or result._pairs()[: len(names) - 1]:
+        rows.append([" / ".join(pair), *_lifetimes(result.ratio(*pair))])
+    proven = ["The lifts are proven minimal."] if result.settings["lift_proven_minimal"] else []
+    notes = "\n".join(_notes(result) + proven)
+    sections = [heading([result]), *map(_curve_table, result), aligned(rows, left=1), notes]
+    return "\n\n".join(filter(None, sections))
+
+
+def format_results(results: Sequence["LRBResult"]) -> str:
+    """One row for each curve, or the full tables of a single result."""
+    if len(results) == 1:
+        return format_result(results[0])
+    keys = varying(results)
+    rows = [[*keys, "compiler", "sequences", *_LIFETIME_COLUMNS]]
+    for result in results:
+        place = result.coordinates()
+        cells = ["-" if place[key] is None else str(place[key]) for key in keys]
+        rows += [[*cells, c.compiler, f"{c.sequences:,}", *_lifetimes(c)] for c in result]
+    notes = "\n".join(dict.fromkeys(note for result in results for note in _notes(result)))
+    return "\n\n".join(filter(None, [heading(results), aligned(rows, left=len(keys) + 1), notes]))

@@ -1,0 +1,95 @@
+"""Running sums of a survival curve, in constant memory."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..runs.engine import Samples
+from . import lifetimes
+from .result import Column, Curve
+
+GROUPS = 256
+
+
+class Block(NamedTuple):
+    """Consecutive sequences from `start`, between two multiples of 256: the unit of sums and of
+    files. Diagnostics are summed over the sequences, except for the maxima in `peak_metrics`."""
+
+    start: int
+    survival: Float[np.ndarray, "sequences lengths"]
+    bound: Column
+    flagged: Int[np.ndarray, " lengths"]
+    metrics: Float[np.ndarray, "lengths 2"]
+    peak_metrics: Float[np.ndarray, "lengths 2"]
+
+
+def blocks(samples: Samples, first: int, start: int, stop: int) -> Iterator[Block]:
+    """Sequences `start` to `stop`, out of samples that begin with sequence `first`."""
+    while start < stop:
+        end = min(stop, (start // GROUPS + 1) * GROUPS)
+        survival, bound, flagged, metrics, peaks = (
+            part[start - first : end - first].astype(float) for part in samples
+        )
+        counts = flagged.sum(0).astype(np.int64)
+        yield Block(start, survival, bound.sum(0), counts, metrics.sum(0), peaks.max(0))
+        start = end
+
+
+class Tally:
+    """Sequence i joins group i mod 256, and the bootstrap resamples groups."""
+
+    def __init__(self, lengths: Sequence[int]) -> None:
+        size = len(lengths)
+        self.lengths, self.count = tuple(lengths), 0
+        self._sums, self._counts = np.zeros((GROUPS, size)), np.zeros(GROUPS, dtype=np.int64)
+        self._mean, self._squares, self._bound = np.zeros((3, size))
+        self._flagged = np.zeros(size, dtype=np.int64)
+        self._metrics, self._peaks = np.zeros((2, size, 2))
+
+    def add(self, block: Block) -> None:
+        values, group = block.survival, block.start % GROUPS
+        self._sums[group : group + len(values)] += values
+        self._counts[group : group + len(values)] += 1
+        # Deviations from the first row make the spread of identical sequences exactly zero.
+        mean = values[0] + (values - values[0]).mean(0)
+        self._pool(len(values), mean, ((values - mean) ** 2).sum(0), *block[2:])
+
+    def absorb(self, other: "Tally") -> None:
+        """Pool the independent sequences of another seed."""
+        self._sums += other._sums
+        self._counts += other._counts
+        diagnostics = other._bound, other._flagged, other._metrics, other._peaks
+        self._pool(other.count, other._mean, other._squares, *diagnostics)
+
+    def _pool(self, added: int, mean: Column, squares: Column, *diagnostics: np.ndarray) -> None:
+        gap, total = mean - self._mean, self.count + added
+        self._squares += squares + gap**2 * (self.count * added / total)
+        self._mean, self.count = self._mean + gap * (added / total), total
+        bound, flagged, metrics, peaks = diagnostics
+        self._bound += bound
+        self._flagged += flagged
+        self._metrics += metrics
+        self._peaks = np.maximum(self._peaks, peaks)
+
+    @property
+    def stderr(self) -> Column | None:
+        return np.sqrt(self._squares / (self.count - 1) / self.count) if self.count > 1 else None
+
+    def curve(self, compiler: str, floor: float) -> Curve:
+        used, means, lengths = self._counts > 0, self._metrics / self.count, np.array(self.lengths)
+        return Curve(
+            compiler=compiler,
+            sequences=self.count,
+            lengths=lengths,
+            survival=self._mean,
+            stderr=self.stderr,
+            error_bound=self._bound / np.maximum(self.count - self._flagged, 1),
+            flagged=self._flagged.copy(),
+            mean_squeezing=means[:, 0],
+            mean_displacement=means[:, 1],
+            max_squeezing=self._peaks[:, 0],
+            max_displacement=self._peaks[:, 1],
+            _lifetimes=lifetimes.analyse(lengths, self._sums[used], self._counts[used], floor),
+        )

@@ -1,0 +1,1 @@
+"""The host loop: settings, chunks, devices, resuming and sweeps."""

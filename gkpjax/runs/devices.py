@@ -1,0 +1,92 @@
+"""Spreading sequences over this process's devices, and results over a job's processes."""
+
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..support.errors import InputError
+
+T = TypeVar("T")
+_AXIS = "sequences"
+# Sequences per device: a CPU is fastest when they fit its cache, an accelerator when it is full.
+_LARGEST_CPU_BATCH, _LARGEST_BATCH = 2048, 2**15
+_SMALLEST_CHUNK = 32
+_HOST_MEMORY = 1e9
+
+
+def local_mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), (_AXIS,))
+
+
+def replicated(tree: T, mesh: Mesh) -> T:
+    """A copy on every device, made once so that calls transfer nothing."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
+
+
+@eqx.filter_jit
+def sharded(mesh: Mesh, function: Callable, split: tuple[bool, ...], *arguments: Any) -> Any:
+    """`function` on each device's share of the arguments marked in `split`.
+
+    Devices never talk to each other, so their data-dependent loops need not keep in step.
+    """
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    return jax.shard_map(
+        lambda *own: function(*eqx.combine(own, rest)),
+        mesh=mesh,
+        in_specs=tuple(PartitionSpec(_AXIS) if one else PartitionSpec() for one in split),
+        out_specs=PartitionSpec(_AXIS),
+        check_vma=False,
+    )(*arrays)
+
+
+def working_memory(mesh: Mesh, *arguments: Any) -> float:
+    """The bytes that XLA plans for a call of `sharded`, over all devices of the mesh."""
+    plan = sharded.lower(mesh, *arguments).compile().compiled.memory_analysis()  # type: ignore[attr-defined]
+    if plan is None:
+        return 0
+    return mesh.size * (plan.temp_size_in_bytes + 2 * plan.output_size_in_bytes)
+
+
+def default_memory() -> float:
+    """Half of the accelerators' memory, or 1 GB on the CPU."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
+    return sum(limits) / 2 or _HOST_MEMORY
+
+
+def batch_size(sequences: int, *, padded: bool) -> int:
+    """Sequences per device. Padding to a power of two lets nearby counts share kernels."""
+    size = -(-sequences // jax.device_count())
+    if padded:
+        size = 1 << (max(size, _SMALLEST_CHUNK // jax.local_device_count()) - 1).bit_length()
+    return min(size, _LARGEST_CPU_BATCH if jax.default_backend() == "cpu" else _LARGEST_BATCH)
+
+
+def on_every_process(work: Callable[[], T]) -> list[T]:
+    """Each process's result, on all of them. Bad input or a failed write on one stops them all."""
+    if jax.process_count() == 1:
+        return [work()]
+    outcome: Any
+    try:
+        outcome = work()
+    except (InputError, OSError) as error:
+        outcome = error
+    message = pickle.dumps(outcome)
+    longest = int(multihost_utils.process_allgather(np.uint32(len(message))).max())
+    padded = np.frombuffer(message.ljust(1 << longest.bit_length(), b"\0"), np.uint8)
+    outcomes = [pickle.loads(row.tobytes()) for row in multihost_utils.process_allgather(padded)]
+    for outcome in outcomes:
+        if isinstance(outcome, Exception):
+            raise outcome
+    return outcomes
+
+
+def on_first_process(work: Callable[[], T]) -> T:
+    """The result of work that only process 0 does, on all processes."""
+    return on_every_process(work if jax.process_index() == 0 else lambda: None)[0]  # type: ignore[arg-type, return-value]

@@ -1,0 +1,192 @@
+"""Runs chunks of sequences on the devices. Lengths, seeds and strengths are all run-time values."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
+from ..compilers.base import BuiltinCompiler
+from ..compilers.simple import IdleCompiler
+from ..lrb.batch import steps_axes, unfaithful
+from ..lrb.family import Family, FamilyKernel
+from ..lrb.kernel import Kernel, Walk, sequence_key
+from ..lrb.reading import Reader, Reading
+from ..noise.propagation import StepNoise, step_noise
+from ..support.errors import InputError
+from ..support.numerics import cast
+from . import devices
+from .settings import Settings
+
+# The host regains control this often, to show progress and to notice an interrupt.
+_STEPS_PER_CALL = 1024
+# A readout holds hundreds of terms for each sequence, so fewer of them fit a processor's cache.
+_CPU_READ_BATCH = 256
+
+
+class Samples(NamedTuple):
+    """One row for each sequence, and one column for each length. Metrics end in (squeezing,
+    displacement): `metrics` before the inverse step, and `peak_metrics` over all steps."""
+
+    survival: Float[np.ndarray, "sequences *lengths"]
+    bound: Float[np.ndarray, "sequences *lengths"]
+    flagged: Bool[np.ndarray, "sequences *lengths"]
+    metrics: Float[np.ndarray, "sequences *lengths 2"]
+    peak_metrics: Float[np.ndarray, "sequences *lengths 2"]
+
+
+class OverBudget(InputError):
+    """A chunk needs more bytes, `args[0]`, than the budget allows. It was not run."""
+
+
+@eqx.filter_jit
+def _start(kernel: Kernel | FamilyKernel, seed: Array, indices: Array) -> Any:
+    return jax.vmap(lambda index: kernel.start(sequence_key(seed, index)))(indices)
+
+
+@eqx.filter_jit
+def _advance(kernel: Any, steps: Steps | None, walks: Any, start: Array, stop: Array) -> Any:
+    advance = jax.vmap(lambda *inputs: kernel.advance(*inputs), (steps_axes(steps), 0, None))
+    return jax.lax.fori_loop(start, stop, lambda time, now: advance(steps, now, time), walks)
+
+
+@eqx.filter_jit
+def _close(kernel: Kernel, steps: Steps | None, walks: Walk, time: Array) -> Walk:
+    close = jax.vmap(lambda *inputs: kernel.close(*inputs), (steps_axes(steps), 0, None))
+    return close(steps, walks, time)
+
+
+@eqx.filter_jit
+def _read(reader: Reader, closed: Walk) -> Reading:
+    count = len(closed.saturated)
+    if jax.default_backend() == "cpu" and count > _CPU_READ_BATCH and not count % _CPU_READ_BATCH:
+        return jax.lax.map(reader, closed, batch_size=_CPU_READ_BATCH)
+    return jax.vmap(reader)(closed)
+
+
+def _member(families: Family, index: Array) -> Walk:
+    return jax.vmap(lambda family: family.member(index))(families)
+
+
+def _faithful(kernel: Kernel, closed: Walk) -> Array:
+    return jax.vmap(kernel.is_faithful)(closed)
+
+
+class Engine:
+    """Runs the sequences of `settings`, and of points that differ from it only in strengths.
+
+    Use it inside `jax.enable_x64` if the precision is float64. `memory` is in bytes.
+    """
+
+    def __init__(self, settings: Settings, memory: float = np.inf) -> None:
+        self.settings, self.dtype, self.memory = settings, np.dtype(settings.precision), memory
+        self.mesh, self._within_budget = devices.local_mesh(), set[tuple]()
+        self.reader, noise = self.reader_for(settings), self.noise_for(settings)
+        self.steps = table_steps(settings.code.lattice, settings.gates, self.dtype)
+        self.steps = devices.replicated(self.steps, self.mesh)
+        self.kernels = {
+            name: self._placed(Kernel(settings.code, compiler, noise, with_metrics=True))
+            for name, compiler in settings.compilers.items()
+        }
+
+    def reader_for(self, point: Settings) -> Reader:
+        tracked, tolerance = point.frame == "tracked", cast(point.tolerance, self.dtype)
+        return self._placed(Reader(point.state, point.chosen_decoder, tracked, tolerance))
+
+    def noise_for(self, point: Settings) -> StepNoise:
+        return self._placed(step_noise(point.operations, point.code.modes))
+
+    def draws_on_host(self, name: str) -> bool:
+        return self.steps is None and not isinstance(self.kernels[name].compiler, IdleCompiler)
+
+    def samples(self, name: str, indices: np.ndarray, lengths: Iterable[int]) -> Samples:
+        """These sequences at the increasing lengths. The devices must divide their number."""
+        chunk = Chunk(self, name, indices, self.settings.seed, [self.kernels[name].noise])
+        return stack_columns(chunk.advance_to(length).read(self.reader) for length in lengths)
+
+    def _placed(self, tree: Any) -> Any:
+        return devices.replicated(cast(tree, self.dtype), self.mesh)
+
+
+class Chunk:
+    """Sequences of one compiler in progress, under each of `noises`."""
+
+    def __init__(
+        self, engine: Engine, name: str, indices: np.ndarray, seed: int, noises: Sequence[StepNoise]
+    ) -> None:
+        self._engine, self._shape = engine, (name, len(indices), len(noises))
+        kernel, settings = engine.kernels[name], engine.settings
+        self._kernels = [dataclasses.replace(kernel, noise=noise) for noise in noises]
+        self._kernel: Kernel | FamilyKernel = self._kernels[0]
+        if len(noises) > 1:
+            stacked = jax.tree.map(lambda *parts: np.stack(parts), *noises)
+            quiet, stacked = engine._placed((step_noise(None, settings.code.modes), stacked))
+            self._kernel = FamilyKernel(dataclasses.replace(kernel, noise=quiet), stacked)
+        self._steps: Steps | None = (
+            None if isinstance(kernel.compiler, IdleCompiler) else engine.steps
+        )
+        self._sampler = None
+        self._walks = self._call(_start, self._kernel, np.uint32(seed), indices.astype(np.uint32))
+        if engine.draws_on_host(name):
+            self._sampler = HostSampler(settings.code.lattice, settings.gates, seed, list(indices))
+        self._time, self._closed = 0, dict[int, Walk]()
+
+    def advance_to(self, length: int, report: Callable[[int], None] = lambda _: None) -> "Chunk":
+        """Take the random steps up to `length`, and tell `report` each length that is passed."""
+        self._closed = {}
+        while self._time < length - 1:
+            steps, stop = self._steps, min(length - 1, self._time + _STEPS_PER_CALL)
+            if self._sampler:
+                steps, stop = cast(self._sampler.advance(), self._engine.dtype), self._time + 1
+            span = _time(self._time), _time(stop)
+            walks = self._call(_advance, self._kernel, steps, self._walks, *span)
+            self._walks, self._time = jax.block_until_ready(walks), stop
+            report(stop + 1)
+        if self._sampler:
+            self._steps = cast(self._sampler.closing(), self._engine.dtype)
+        return self
+
+    def read(self, reader: Reader, noise: int = 0) -> Samples:
+        """The samples at the present length. Readers of one noise share its inverse step."""
+        if noise not in self._closed:
+            self._closed[noise] = self._close(noise)
+        closed = self._closed[noise]
+        reading = self._call(_read, reader, closed)
+        parts = reading.survival, reading.bound, reading.flagged
+        return Samples(*jax.device_get((*parts, closed.metrics, closed.peak_metrics)))
+
+    def _close(self, noise: int) -> Walk:
+        kernel, walks = self._kernels[noise], self._walks
+        if isinstance(walks, Family):
+            walks = self._call(_member, walks, np.int32(noise))
+        closed = self._call(_close, kernel, self._steps, walks, _time(self._time))
+        trusted = isinstance(kernel.compiler, BuiltinCompiler)
+        if not trusted and not np.asarray(self._call(_faithful, kernel, closed)).all():
+            raise unfaithful(kernel.compiler)
+        return closed
+
+    def _call(self, function: Callable, *arguments: Any) -> Any:
+        engine, program = self._engine, (id(function), *self._shape)
+        split = tuple(map(_is_per_sequence, arguments))
+        if program not in engine._within_budget:
+            needed = devices.working_memory(engine.mesh, function, split, *arguments)
+            if needed > engine.memory:
+                raise OverBudget(needed)
+            engine._within_budget.add(program)
+        return devices.sharded(engine.mesh, function, split, *arguments)
+
+
+def _is_per_sequence(argument: Any) -> bool:
+    return isinstance(argument, Walk | Family | GivenSteps) or getattr(argument, "ndim", 0) > 0
+
+
+def _time(time: int) -> np.ndarray:
+    return np.array(time, np.int32)
+
+
+def stack_columns(columns: Iterable[Samples]) -> Samples:
+    return Samples(*(np.stack(parts, axis=1) for parts in zip(*columns, strict=True)))

@@ -1,0 +1,68 @@
+"""Choosing lengths from a pilot run. It ignores the seed and the number of sequences, so that runs
+which differ in those can be pooled."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..results.fit import ONE_OVER_E
+from .engine import Chunk, Engine
+from .settings import NOISELESS, Settings, draining_length
+
+PILOT_SEQUENCES = 32
+_PILOT_SEED = 0
+_POINTS = 12
+# The longest length over the first probe past the 1/e point, which overshoots by about a tenth.
+_SPAN = 1.8
+_PROBES = sorted({round(2 ** (third / 3)) for third in range(3 * 17 + 1)})
+# Without noise, the pilot gives up here if the survival has not started to fall.
+_FLAT_AT = 2**12
+
+
+def automatic_lengths(
+    engine: Engine, name: str, points: Sequence[Settings], size: int, report: Callable[[int], None]
+) -> list[tuple[int, ...]]:
+    """Evenly spaced lengths from 1 to about twice the 1/e point, for points that share a noise.
+
+    The pilot runs in chunks of `size` sequences, to reuse the kernels of the run itself.
+    """
+    noises, floor = [engine.noise_for(points[0])], 1 / engine.settings.code.dimension
+    chunks = [
+        Chunk(engine, name, start + np.arange(size), _PILOT_SEED, noises)
+        for start in range(0, PILOT_SEQUENCES, size)
+    ]
+    readers = dict(enumerate(map(engine.reader_for, points)))
+    first: dict[int, float] = {}
+    longest = [float(_PROBES[-1])] * len(points)
+    # Vacuum mostly reads zero, so a curve may level off above its 1/e point.
+    drained = draining_length(points[0].transmissivity, points[0].gain)
+    for length in _PROBES:
+        for chunk in chunks:
+            chunk.advance_to(length, report)
+        for index, reader in list(readers.items()):
+            survival = np.concatenate([chunk.read(reader).survival for chunk in chunks])
+            signal = (survival[:PILOT_SEQUENCES].mean(dtype=float) - floor) / (1 - floor)
+            fall = first.setdefault(index, signal) - signal
+            if signal < max(ONE_OVER_E * first[index], 1e-3):
+                longest[index] = _SPAN * length
+            elif length >= _SPAN * drained:
+                longest[index] = _SPAN * drained
+            elif length >= _FLAT_AT and fall < 1e-6 and _is_quiet(points[index]):
+                longest[index] = length
+            else:
+                continue
+            del readers[index]
+        if not readers:
+            break
+    return [_grid(length) for length in longest]
+
+
+def _is_quiet(point: Settings) -> bool:
+    return not point.noise and all(np.all(getattr(point, k) == off) for k, off in NOISELESS.items())
+
+
+def _grid(longest: float) -> tuple[int, ...]:
+    """Multiples of a step with two significant digits, after 1."""
+    step = max(float(f"{longest / _POINTS:.2g}"), 1)
+    count = _POINTS if longest > _POINTS else max(round(longest), 6)
+    return tuple(sorted({1, *(round(step * k) for k in range(1, count + 1))}))

@@ -1,0 +1,96 @@
+"""Logical randomized benchmarking of one code under one noise model."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..compilers.base import Compiler
+from ..compilers.registry import COMPILERS
+from ..decoders.base import Decoder
+from ..lattice.code import Code
+from ..noise.channels import Noise
+from ..results.result import LRBResult, notice_flagged
+from ..support.errors import Notice
+from .collect import collect
+from .settings import Effort, Settings, checked_effort, checked_settings
+
+
+def run_lrb(
+    code: Code,
+    *,
+    compilers: Sequence[str | Compiler] | Mapping[str, str | Compiler] = tuple(COMPILERS),
+    epsilon: ArrayLike = 0.1,
+    transmissivity: ArrayLike = 0.999,
+    dephasing: ArrayLike = 0.0,
+    thermal_photons: ArrayLike = 0.0,
+    gain: ArrayLike = 1.0,
+    displacement_noise: ArrayLike = 0.0,
+    noise: Noise = None,
+    gates: str = "clifford",
+    decoder: str | Decoder = "homodyne",
+    frame: str = "lab",
+    lengths: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
+    sequences: int | None = None,
+    seed: int = 0,
+    walk_length: int = 2,
+    precision: str | None = None,
+    tolerance: float = 1e-8,
+    label: str = "",
+    target_stderr: float | None = None,
+    out: str | os.PathLike | None = None,
+    memory: float | None = None,
+    progress: bool = False,
+) -> LRBResult:
+    """Benchmark compilers on the same random sequences, and fit their lifetimes.
+
+    A sequence of length x is x - 1 random steps from `gates` ("clifford", "elementary" or
+    "two-qubit") and one step that inverts them. After every step come loss, dephasing,
+    amplification, displacement noise and any further `noise`, in that order. The work is shared
+    between all of JAX's devices and processes.
+
+    Args:
+        lengths: For all compilers, or by compiler. Those not given are chosen by a pilot run.
+        sequences: 256 by default. With `target_stderr` it is a limit, of a million by default.
+        precision: "float64", whatever JAX's own setting, or "float32", the default on a TPU.
+        label: The code's name in tables, plots and files.
+        target_stderr: Stop a curve once none of its standard errors is larger.
+        out: A result file to create, resume or extend.
+        memory: The budget for working arrays in GB: 1 on a CPU, or half of the accelerators'.
+
+    >>> result = gk.run_lrb(gk.square(), compilers=["lift"], sequences=32)
+    >>> round(result["lift"].crossing.value, -2)
+    700.0
+    """
+    effort = checked_effort(sequences, target_stderr, out, memory, progress)
+    settings = checked_settings(
+        code, compilers=compilers, lengths=lengths, epsilon=epsilon, transmissivity=transmissivity,
+        dephasing=dephasing, thermal_photons=thermal_photons, gain=gain,
+        displacement_noise=displacement_noise, noise=noise, gates=gates, decoder=decoder,
+        frame=frame, seed=seed, walk_length=walk_length, precision=precision, tolerance=tolerance,
+        label=label,
+    )  # fmt: skip
+    return run_points([settings], effort)[0]
+
+
+def run_points(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
+    results = collect(points, effort)
+    for result in results:
+        notice_flagged(result)
+    curves, target = [curve for result in results for curve in result], effort.target_stderr
+    if any(curve.sequences > effort.sequences for curve in curves):
+        warnings.warn(
+            f"{effort.out} holds more than {effort.sequences:,} sequences; all of them are used.",
+            Notice,
+            stacklevel=3,
+        )
+    if target and (short := [c for c in curves if c.stderr is None or np.max(c.stderr) > target]):
+        warnings.warn(
+            f"{len(short)} curve(s), first {short[0].compiler}, have not reached a standard error "
+            f"of {target:g} in {effort.sequences:,} sequences. Allow more sequences.",
+            Notice,
+            stacklevel=3,
+        )
+    return results

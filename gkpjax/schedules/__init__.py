@@ -1,0 +1,1 @@
+"""Compiled circuits: the type, its file, and predictions."""

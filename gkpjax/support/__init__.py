@@ -1,0 +1,1 @@
+"""Errors, checks, numerics, the cache, and reading and writing files."""
