@@ -7,7 +7,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from . import options
+from . import options, running
 
 
 @click.command("code")
@@ -30,7 +30,7 @@ def command(
     source = click.get_current_context().get_parameter_source("code")
     if name_or_file is not None and source is not ParameterSource.DEFAULT:
         raise click.UsageError("Give the code once: as NAME_OR_FILE or with --code.")
-    options.set_up_jax()
+    running.set_up_jax()
     from ..lattice.files.loading import load_code
 
     chosen = load_code(

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ..support.files import write_text
-from . import options
+from . import options, running
 from .output import require_outputs
 
 _COMPILERS = "constant", "random-walk", "gs", "lift"
@@ -74,7 +74,7 @@ def command(
     **shared: Any,
 ) -> None:
     """Compile a Stim or OpenQASM circuit to a schedule of Gaussian operations."""
-    options.set_up_jax()
+    running.set_up_jax()
     from ..circuits.reading import read_circuit
     from ..compilers.registry import require_name
     from ..lattice.files.loading import load_code

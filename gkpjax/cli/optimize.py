@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 from ..support.errors import InputError
 from ..support.tables import aligned
-from . import options
+from . import options, running
 from .options import PER_MODE, NumberList
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def command(
     minimises the mean number of that circuit's qubits that read wrong. Noise follows every step;
     each strength takes one number, or one per mode: 0.999,0.99.
     """
-    options.set_up_jax()
+    running.set_up_jax()
     from ..lattice.files.loading import load_code
     from ..noise.channels import notice_heavy_loss
     from ..runs.settings import NOISELESS, standard_noise

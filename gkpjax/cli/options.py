@@ -1,8 +1,6 @@
 """Options and set-up that several commands share."""
 
-import contextlib
 import json
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -78,20 +76,3 @@ plot_option = click.option("--plot", type=FILE, help="Write a picture (.png, .pd
 
 def print_json(value: Any) -> None:
     click.echo(json.dumps(value, allow_nan=False))
-
-
-def set_up_jax() -> None:
-    """Allow 64 bits, and keep compiled kernels between runs."""
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    import jax
-
-    from ..support.cache import cache_directory
-
-    jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        directory = cache_directory() / "jax"
-        with contextlib.suppress(OSError):
-            directory.mkdir(parents=True, exist_ok=True, mode=0o700)
-            if os.access(directory, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(directory))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

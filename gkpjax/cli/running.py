@@ -46,7 +46,7 @@ def set_up(settings: dict[str, Any]) -> bool:
     if not distributed:
         set_up_locally()
         return True
-    options.set_up_jax()
+    set_up_jax()
     import jax
 
     _join(*cluster)
@@ -57,9 +57,26 @@ def set_up(settings: dict[str, Any]) -> bool:
     return jax.process_index() == 0
 
 
+def set_up_jax() -> None:
+    """Allow 64 bits, and keep compiled kernels between runs."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    import jax
+
+    from ..support.cache import cache_directory
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        directory = cache_directory() / "jax"
+        with contextlib.suppress(OSError):
+            directory.mkdir(parents=True, exist_ok=True, mode=0o700)
+            if os.access(directory, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(directory))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 def set_up_locally() -> None:
     """XLA runs these small kernels on one thread, so each core becomes a device."""
-    options.set_up_jax()
+    set_up_jax()
     import jax
 
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
