@@ -1,5 +1,6 @@
 """Write docs/api.md from the docstrings of the public names."""
 
+import functools
 import inspect
 import re
 from pathlib import Path
@@ -60,7 +61,7 @@ def members(kind):
             found |= {name: base for name in vars(base) if not name.startswith("_")}
     for name, base in found.items():
         member = inspect.getattr_static(base, name)
-        if isinstance(member, property) and member.__doc__:
+        if isinstance(member, property | functools.cached_property) and member.__doc__:
             yield f"**`.{name}`**: {prose(member)}"
         elif inspect.isroutine(function := getattr(base, name)) and function.__doc__:
             yield f"**`.{call(name, function)}`**: {prose(function)}"

@@ -1,15 +1,19 @@
-"""The rules on resets, measurements and skipped instructions that every format shares."""
+"""Collects a program, and the notices about it, for the reader of any format."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import stim
 
 from ..support.errors import InputError
-from .circuit import Basis, Circuit, Gate, Measurement
-from .limits import check_operations
+from .circuit import Circuit, circuit_of
+from .instructions import Gate, Instruction, Measurement, ProductMeasurement, Repeat, Reset
+from .limits import check_operations, check_qubits
+from .program import records_of, written
+from .shape import Shape
 
 # Below this many radians, an angle is off only through floating point.
 _VISIBLE_ROUNDING = 1e-9
+_NAMES_IN_A_NOTICE = 12
 
 
 def feed_forward(name: str, location: str) -> InputError:
@@ -25,22 +29,25 @@ def unbound_parameter(parameter: str, location: str) -> InputError:
 
 
 class CircuitBuilder:
-    """Collects operations in time order, and refuses those that a `Circuit` cannot hold."""
+    """Takes instructions in time order. `records` counts those made so far."""
 
-    def __init__(self, labels: Sequence[str]) -> None:
-        if not labels:
-            raise InputError("The circuit is empty: it has no qubits. Give one with at least one.")
-        self._labels = tuple(labels)
-        self._gates: list[Gate] = []
-        self._measurements: list[Measurement] = []
-        self._preparations: list[Basis] = ["Z"] * len(labels)
-        self._used: set[int] = set()
-        self._measured_at: dict[int, str] = {}
+    def __init__(self) -> None:
+        self.records = 0
+        self._size = 0
+        self._block: list[Instruction] = []
+        self._outer: list[tuple[list[Instruction], int, int]] = []
         self._notes: dict[str, dict[str, str]] = {}
         self._roundings: list[tuple[float, Gate]] = []
         self._shared: dict[str, stim.Tableau] = {}
         # Each entry holds the tableau that it is keyed on, so that the id is never recycled.
         self._seen: dict[int, tuple[stim.Tableau, stim.Tableau]] = {}
+
+    def add(self, instruction: Instruction, location: str) -> None:
+        self._size += 1
+        check_operations(self._size, location)
+        self._block.append(instruction)
+        if not isinstance(instruction, Gate):
+            self.records += records_of(instruction)
 
     def gate(
         self,
@@ -50,45 +57,60 @@ class CircuitBuilder:
         location: str,
         rounding: float = 0.0,
     ) -> None:
-        self._use(name, qubits, location)
         if id(tableau) not in self._seen:
             shared = self._shared.setdefault(str(tableau), tableau.copy())
             self._seen[id(tableau)] = tableau, shared
-        self._gates.append(Gate(name, qubits, self._seen[id(tableau)][1], location))
-        check_operations(len(self._gates), location)
+        gate = Gate(name, qubits, self._seen[id(tableau)][1], location)
+        self.add(gate, location)
         if rounding > _VISIBLE_ROUNDING:
-            self._roundings.append((rounding, self._gates[-1]))
+            self._roundings.append((rounding, gate))
 
-    def measure(
-        self, name: str, qubit: int, location: str, basis: Basis = "Z", inverted: bool = False
-    ) -> None:
-        self._use(name, (qubit,), location)
-        self._measured_at[qubit] = location
-        self._measurements.append(Measurement(qubit, basis, inverted, location))
+    def measure(self, name: str, qubit: int, location: str) -> None:
+        self.add(Measurement(qubit, "Z", False, location), location)
 
-    def measure_jointly(self, name: str, qubits: tuple[int, ...], location: str) -> None:
-        self._use(name, qubits, location)
-        self._measured_at.update(dict.fromkeys(qubits, location))
-        self.note("Skipped final joint measurements, which get no outcome", name, location)
+    def reset(self, name: str, qubit: int, location: str) -> None:
+        self.add(Reset(qubit, "Z", location), location)
 
-    def reset(self, name: str, qubit: int, location: str, basis: Basis = "Z") -> None:
-        if qubit in self._used:
-            self._use(name, (qubit,), location)
-            raise InputError(
-                f"{name!r} ({location}) is a mid-circuit reset of qubit {self._labels[qubit]}. "
-                "Reset a qubit only before its first gate, or use a fresh one."
-            )
-        self._preparations[qubit] = basis
+    def open_repeat(self, count: int) -> None:
+        self._outer.append((self._block, count, self.records))
+        self._block = []
+
+    def close_repeat(self) -> None:
+        body = tuple(self._block)
+        self._block, count, before = self._outer.pop()
+        self.records = before + count * (self.records - before)
+        if body:
+            self._block.append(Repeat(count, body))
 
     def note(self, kind: str, name: str, location: str) -> None:
         """Record `name` under the notice that starts with `kind`."""
         self._notes.setdefault(kind, {}).setdefault(name, location)
 
-    def finish(self) -> Circuit:
-        notices = [
-            f"{kind}: {', '.join(f'{name} (first at {at})' for name, at in names.items())}."
-            for kind, names in self._notes.items()
-        ]
+    def finish(self, qubits: int, label: Callable[[int], str] = str) -> Circuit:
+        if not qubits:
+            raise InputError("The circuit is empty: it has no qubits. Give one with at least one.")
+        program = tuple(self._block)
+        if not (shape := Shape(program)).obstacle:
+            program = shape.trimmed
+            for gate in shape.trailing:
+                name = gate.name if isinstance(gate, Gate) else f"conditional {gate.pauli}"
+                kind = "Left out gates after a qubit's last measurement, which change no record"
+                self.note(kind, name, gate.location)
+            for instruction, _ in written(program):
+                if isinstance(instruction, ProductMeasurement):
+                    kind = "Joint measurements have a record, but no entry in `measurements`"
+                    self.note(kind, "*".join(instruction.bases), instruction.location)
+        circuit = circuit_of(program, qubits, label, self._notices())
+        check_qubits(len(circuit.used_qubits), "counting those in use")
+        return circuit
+
+    def _notices(self) -> tuple[str, ...]:
+        notices = []
+        for kind, names in self._notes.items():
+            entries = [f"{name} (first at {at})" for name, at in names.items()]
+            if (more := len(entries) - _NAMES_IN_A_NOTICE) > 0:
+                entries[_NAMES_IN_A_NOTICE:] = [f"and {more:,} more"]
+            notices.append(f"{kind}: {', '.join(entries)}.")
         if self._roundings:
             largest, gate = max(self._roundings, key=lambda entry: entry[0])
             notices.append(
@@ -96,21 +118,4 @@ class CircuitBuilder:
                 f"{sum(entry[0] for entry in self._roundings):.1e} rad in all and at most "
                 f"{largest:.1e} rad ({gate.name}, {gate.location})."
             )
-        return Circuit(
-            qubits=len(self._labels),
-            gates=tuple(self._gates),
-            measurements=tuple(self._measurements),
-            preparations=tuple(self._preparations),
-            labels=self._labels,
-            notices=tuple(notices),
-        )
-
-    def _use(self, name: str, qubits: tuple[int, ...], location: str) -> None:
-        for qubit in qubits:
-            if qubit in self._measured_at:
-                raise InputError(
-                    f"{name!r} ({location}) reuses qubit {self._labels[qubit]} after its "
-                    f"measurement ({self._measured_at[qubit]}). Measure each qubit once, after "
-                    "its last gate, or use a fresh one."
-                )
-        self._used.update(qubits)
+        return tuple(notices)

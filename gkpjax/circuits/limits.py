@@ -5,7 +5,7 @@ from pathlib import Path
 from ..support.errors import InputError
 from ..support.files import as_text, read_bytes
 
-MAX_QUBITS = 1024
+MAX_QUBITS = 16_384
 MAX_OPERATIONS = 1_000_000
 MAX_DEPTH = 64
 
@@ -14,7 +14,7 @@ def check_qubits(count: int, location: str) -> None:
     if count > MAX_QUBITS:
         raise InputError(
             f"The circuit needs {count:,} qubits ({location}), past the limit of {MAX_QUBITS:,}. "
-            "Use fewer qubits, numbered from 0 without large gaps."
+            "Use fewer qubits."
         )
 
 

@@ -39,10 +39,11 @@ def standard_gates() -> dict[str, Any]:
 def read_qiskit(circuit: Any) -> Circuit:
     check_qubits(circuit.num_qubits, f"circuit {circuit.name!r}")
     parts = _Converter().parts(circuit, depth=0)
-    builder = CircuitBuilder([_label(circuit, qubit) for qubit in circuit.qubits])
+    builder = CircuitBuilder()
     for operation, qubits, location in parts:
         operation.apply(builder, qubits, location)
-    return builder.finish()
+    labels = tuple(_label(circuit, qubit) for qubit in circuit.qubits)
+    return builder.finish(len(labels), labels.__getitem__)
 
 
 def _label(circuit: Any, qubit: Any) -> str:

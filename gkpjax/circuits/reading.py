@@ -15,6 +15,7 @@ from .limits import read_text
 from .qasm.reader import read_qasm
 from .qiskit_reader import read_qiskit
 from .stim_reader import read_stim
+from .stim_writer import stim_text
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -26,17 +27,20 @@ _FIRST_LINE = re.compile(r"^[ \t]*([^#\s].*)", re.MULTILINE)
 
 def read_circuit(
     source: "str | os.PathLike[str] | stim.Circuit | QuantumCircuit | Circuit",
+    *,
+    keep_noise: bool = False,
 ) -> Circuit:
-    """Read a Clifford circuit, and expand its loops, broadcasts and custom gates.
+    """Read a Clifford circuit, with its measurements, resets and feed-forward Paulis.
 
     Args:
         source: The path of a Stim, OpenQASM 2 or OpenQASM 3 file, a `stim.Circuit` or a Qiskit
             `QuantumCircuit`. OpenQASM and Qiskit need the `qasm` extra. A `Circuit` is returned
             as it is.
+        keep_noise: Keep Stim's own Pauli noise in the program, instead of skipping it.
 
     Raises:
-        InputError: For a non-Clifford gate, feed-forward, reuse after measurement, a mid-circuit
-            reset or a circuit past the limits. The message names the gate and where it is.
+        InputError: For a non-Clifford gate, feed-forward that is not a Pauli, or a circuit past
+            the limits. The message names the gate and where it is.
 
     Warns:
         Notice: Once for each kind of thing that was skipped or rounded.
@@ -53,9 +57,9 @@ def read_circuit(
     # Whoever holds a Qiskit circuit has imported Qiskit already.
     qiskit = sys.modules.get("qiskit")
     if isinstance(source, stim.Circuit):
-        circuit = read_stim(str(source))
+        circuit = read_stim(stim_text(source), keep_noise=keep_noise)
     elif isinstance(source, str | os.PathLike):
-        circuit = _read_file(Path(source))
+        circuit = _read_file(Path(source), keep_noise)
     elif qiskit is not None and isinstance(source, qiskit.QuantumCircuit):
         circuit = read_qiskit(source)
     else:
@@ -68,7 +72,7 @@ def read_circuit(
     return circuit
 
 
-def _read_file(path: Path) -> Circuit:
+def _read_file(path: Path, keep_noise: bool) -> Circuit:
     if "\n" in str(path):
         raise InputError(
             "A string is read as a path, but this one looks like a circuit's text. "
@@ -76,7 +80,7 @@ def _read_file(path: Path) -> Circuit:
         )
     text = read_text(path)
     if not _is_qasm(text, path.suffix.lower()):
-        return read_stim(text)
+        return read_stim(text, keep_noise=keep_noise)
     try:
         return read_qasm(text, path.parent)
     except RecursionError:

@@ -2,96 +2,84 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import cast
 
 import stim
 
 from ..support.errors import InputError
-from .builder import CircuitBuilder, feed_forward
-from .circuit import Basis, Circuit
-from .limits import check_depth, check_operations, check_qubits
+from .builder import CircuitBuilder
+from .circuit import Circuit
+from .instructions import (
+    Basis,
+    Correct,
+    Detector,
+    Feedback,
+    Instruction,
+    Measurement,
+    Observable,
+    Padding,
+    PauliNoise,
+    ProductMeasurement,
+    Reset,
+    ShiftCoordinates,
+    Tick,
+)
+from .limits import check_depth, check_qubits
 
 _BRACE = re.compile(r"\s*(?:\}|REPEAT(?:\[[^\]]*\])?\s+(\d{1,100})\s*\{)", re.IGNORECASE)
 _NAME = re.compile(r"\s*(\w*)")
 _NON_CLIFFORD = {"T", "T_DAG", "CCX", "CCZ", "CSWAP", "CS", "CH", "TOFFOLI"}
+# Simulators that extend Stim write S[T] for T, and I[R_Z(theta=0.3*pi)] for a rotation.
+_GATE_TAG = re.compile(r"\s*(T|T_DAG|U3|R_?([XYZ]+|PAULI)|CC[XZ])\b", re.IGNORECASE)
+# For each gate and position of a record among its two targets, the Pauli on the other.
+_FEEDBACK: dict[tuple[str, int], Basis] = {
+    ("CX", 0): "X",
+    ("CY", 0): "Y",
+    ("CZ", 0): "Z",
+    ("XCZ", 1): "X",
+    ("YCZ", 1): "Y",
+    ("CZ", 1): "Z",
+}
 _NOISE = "Skipped noise"
-
-Step = Callable[[CircuitBuilder, str], None]
-
-
-@dataclass
-class _Line:
-    """What one line of text does, wherever it stands."""
-
-    steps: list[Step] = field(default_factory=list)
-    notes: list[tuple[str, str, str]] = field(default_factory=list)
-    qubits: int = 0
+_MAX_REPETITIONS = 2**63 - 1
 
 
-@dataclass
-class _Block:
-    repetitions: int
-    location: str
-    body: list["_Block | tuple[list[Step], str]"] = field(default_factory=list)
-    size: int = 0
-
-    def run(self, builder: CircuitBuilder) -> None:
-        for _ in range(self.repetitions):
-            for item in self.body:
-                if isinstance(item, _Block):
-                    item.run(builder)
-                else:
-                    for step in item[0]:
-                        step(builder, item[1])
-
-
-def read_stim(text: str) -> Circuit:
-    blocks = [_Block(1, "")]
-    lines: dict[str, _Line] = {}
+def read_stim(text: str, *, keep_noise: bool = False) -> Circuit:
+    reader = _Reader(keep_noise)
+    blocks: list[str] = []
     for number, source in enumerate(text.split("\n"), start=1):
-        start = 0
+        start, location = 0, f"line {number}"
         while brace := _BRACE.match(source, start):
-            _open_or_close(blocks, brace[1], f"line {number}")
+            _open_or_close(reader.builder, blocks, brace[1], location)
             start = brace.end()
-        source, block = source[start:], blocks[-1]
-        location = f"line {number}" + (f", in {block.location}" if block.location else "")
-        if source not in lines:
-            lines[source] = _read_line(source, location)
-        if steps := lines[source].steps:
-            block.body.append((steps, location))
-            block.size += len(steps)
-            check_operations(block.size, location)
-    if len(blocks) > 1:
-        raise InputError(f"No '}}' closes {blocks[-1].location}. Add it on a line of its own.")
-    builder = CircuitBuilder([str(q) for q in range(max(line.qubits for line in lines.values()))])
-    for line in lines.values():
-        for note in line.notes:
-            builder.note(*note)
-    blocks[0].run(builder)
-    return builder.finish()
+        reader.read(source[start:], f"{location}, in {blocks[-1]}" if blocks else location)
+    if blocks:
+        raise InputError(f"No '}}' closes {blocks[-1]}. Add it on a line of its own.")
+    return reader.builder.finish(reader.qubits)
 
 
-def _open_or_close(blocks: list[_Block], repetitions: str | None, location: str) -> None:
+def _open_or_close(
+    builder: CircuitBuilder, blocks: list[str], repetitions: str | None, location: str
+) -> None:
     if repetitions is not None:
-        if int(repetitions) == 0:
-            raise InputError(f"Stim does not allow REPEAT 0 ({location}). Remove the block.")
+        if not 0 < int(repetitions) <= _MAX_REPETITIONS:
+            raise InputError(
+                f"Stim does not allow REPEAT {repetitions} ({location}). Give 1 to 2^63 - 1."
+            )
+        blocks.append(f"the REPEAT at {location}")
         check_depth(len(blocks), location)
-        blocks.append(_Block(int(repetitions), f"the REPEAT at {location}"))
-    elif len(blocks) == 1:
+        builder.open_repeat(int(repetitions))
+    elif blocks:
+        blocks.pop()
+        builder.close_repeat()
+    else:
         raise InputError(f"The '}}' at {location} closes no REPEAT. Remove it.")
-    elif (block := blocks.pop()).size:  # A block of noise alone is never looped over.
-        blocks[-1].body.append(block)
-        blocks[-1].size += block.size * block.repetitions
-        check_operations(blocks[-1].size, block.location)
 
 
-def _read_line(source: str, location: str) -> _Line:
-    name = cast(re.Match, _NAME.match(source))[1]
+def _parse(source: str, name: str, location: str) -> stim.Circuit:
     try:
         # Without the newline, Stim does not notice the end of an unclosed tag.
-        parsed = stim.Circuit(source + "\n")
+        return stim.Circuit(source + "\n")
     except (ValueError, IndexError) as error:
         if name.upper() in _NON_CLIFFORD:
             raise InputError(f"{name!r} ({location}) is not a Clifford gate. Remove it.") from None
@@ -99,70 +87,162 @@ def _read_line(source: str, location: str) -> _Line:
             f"Invalid Stim at {location}, {source.strip()[:60]!r}: "
             f"{str(error).rstrip('.')[:200]}. Correct that line."
         ) from None
-    line = _Line()
-    if not len(parsed):
-        return line
-    instruction = parsed[0]
-    data = stim.gate_data(instruction.name)
-    if data.name != "MPAD":  # Its targets are bits.
-        line.qubits = parsed.num_qubits
-        check_qubits(line.qubits, location)
-    measures = data.produces_measurements and not data.name.startswith(("HERALDED", "MPAD"))
-    if data.is_unitary or data.is_reset or measures:
-        line.steps = list(_steps(instruction, name, location))
-        if any(instruction.gate_args_copy()):
-            line.notes.append((_NOISE, f"the flip probability of {name}", location))
-        if instruction.tag:
-            line.notes.append(("Ignored the tags of", name, location))
-    else:
-        noise = data.is_noisy_gate or data.name.endswith("ERROR")
-        line.notes.append((_NOISE if noise else "Skipped annotations", name, location))
-    return line
 
 
-def _steps(instruction: stim.CircuitInstruction, name: str, location: str) -> Iterator[Step]:
-    data = stim.gate_data(instruction.name)
-    for group in instruction.target_groups():
-        if any(target.qubit_value is None for target in group):
-            control = "sweep" if any(t.is_sweep_bit_target for t in group) else "rec"
-            raise feed_forward(f"{name!r} with a {control}[] control", location)
-        qubits = tuple(target.value for target in group)
-        if data.takes_pauli_targets:
-            yield from _product_steps(data.name, group, name, location)
-        elif data.is_unitary:
-            yield _gate(name, qubits, _named_tableau(data.name))
+class _Reader:
+    """Reads one line at a time. `name` is that line's instruction, as the user spelt it."""
+
+    def __init__(self, keep_noise: bool) -> None:
+        self.builder, self.keep_noise = CircuitBuilder(), keep_noise
+        self.qubits = 0
+        self.name = self.location = ""
+
+    def add(self, instruction: Instruction) -> None:
+        self.builder.add(instruction, self.location)
+
+    def read(self, source: str, location: str) -> None:
+        self.name, self.location = cast(re.Match, _NAME.match(source))[1], location
+        parsed = _parse(source, self.name, location)
+        if not len(parsed):
+            return
+        line = parsed[0]
+        if line.name != "MPAD":  # Its targets are bits.
+            self.qubits = max(self.qubits, parsed.num_qubits)
+        data = _gate_data(line.name)
+        if line.name == "I" and line.tag == "correct":
+            qubits = dict.fromkeys(target.value for target in line.targets_copy())
+            return self.add(Correct(tuple(qubits), location)) if qubits else None
+        if line.tag:
+            self.note_tag(line.tag, data)
+        if data.is_unitary:
+            self.unitary(line)
+        elif line.name.startswith(("M", "R")):
+            self.collapse(line, data)
+        elif data.is_noisy_gate or line.name.endswith("ERROR"):
+            self.noise(line)
         else:
-            basis = data.name[-1] if data.name[-1] in "XY" else "Z"
-            if data.produces_measurements:
-                yield _measurement(name, qubits, basis, group[0].is_inverted_result_target)
+            self.annotation(line)
+
+    def note_tag(self, tag: str, data: stim.GateData) -> None:
+        if _GATE_TAG.match(tag) and data.is_unitary:
+            kind = "Read as plain Stim, though other tools read the tag as a rotation or a T gate"
+        elif data.is_unitary or data.is_reset or data.name.startswith("M"):
+            kind = "Ignored the tags of"
+        else:
+            return
+        self.builder.note(kind, f"{self.name}[{tag[:60]}]", self.location)
+
+    def unitary(self, line: stim.CircuitInstruction) -> None:
+        gate = line.name
+        for group in line.target_groups():
+            if gate.startswith("SPP"):
+                qubits, product = self.product(group)
+                tableau = _product_phase(gate, str(product))
+            elif group[0].is_qubit_target and group[-1].is_qubit_target:
+                qubits, tableau = tuple([target.value for target in group]), _named_tableau(gate)
             else:
-                yield _reset(name, qubits[0], basis)
+                self.feedback(gate, group)
+                continue
+            self.builder.gate(self.name, qubits, tableau, self.location)
+
+    def feedback(self, gate: str, pair: list[stim.GateTarget]) -> None:
+        if any(target.is_sweep_bit_target for target in pair):
+            raise InputError(
+                f"{self.name!r} with a sweep[] control ({self.location}) is feed-forward from "
+                "outside the circuit. Write the Pauli that the sweep bit selects, or remove it."
+            )
+        for side, target in enumerate(pair):
+            if target.is_qubit_target:
+                continue
+            if (gate, side) not in _FEEDBACK:
+                raise InputError(
+                    f"{self.name!r} ({self.location}) would change a record. Make it the control."
+                )
+            if (other := pair[1 - side]).is_qubit_target:
+                (record,) = self.references([target])
+                self.add(Feedback(_FEEDBACK[gate, side], other.value, record, self.location))
+
+    def collapse(self, line: stim.CircuitInstruction, data: stim.GateData) -> None:
+        """Measurements, resets, and both at once."""
+        gate, at, flip = line.name, self.location, sum(line.gate_args_copy(), 0.0)
+        if flip and not self.keep_noise:
+            self.builder.note(_NOISE, f"the flip probability of {self.name}", at)
+            flip = 0.0
+        basis = cast(Basis, gate[-1] if gate[-1] in "XY" else "Z")
+        for group in line.target_groups():
+            qubits, bases = tuple(target.value for target in group), (basis,) * len(group)
+            inverted = sum(target.is_inverted_result_target for target in group) % 2 == 1
+            if gate == "MPAD":
+                qubits, inverted = (), bool(group[0].value)
+            elif gate == "MPP":
+                named, product = self.product(group)
+                qubits = tuple(named[k] for k in product.pauli_indices())
+                bases = tuple(cast(Basis, "_XYZ"[pauli]) for pauli in product if pauli)
+                inverted = product.sign == -1
+            if not qubits:
+                self.add(Padding(inverted, at, flip=flip))
+            elif len(qubits) > 1:
+                self.add(ProductMeasurement(qubits, bases, inverted, at, flip=flip))
+            elif data.produces_measurements:
+                self.add(Measurement(qubits[0], bases[0], inverted, at, flip=flip))
+            if data.is_reset:
+                self.add(Reset(qubits[0], basis, at))
+
+    def product(self, group: list[stim.GateTarget]) -> tuple[tuple[int, ...], stim.PauliString]:
+        """The qubits that a Pauli product names, perhaps more than once, and its value on them."""
+        position = {q: k for k, q in enumerate(dict.fromkeys(target.value for target in group))}
+        check_qubits(len(position), self.location)
+        product = stim.PauliString(len(position))
+        for target in group:
+            product *= stim.PauliString(f"{target.pauli_type}{position[target.value]}")
+            product *= -1 if target.is_inverted_result_target else 1
+        if product.sign.imag:
+            raise InputError(
+                f"The product in {self.name!r} ({self.location}) is not Hermitian. Correct it."
+            )
+        return tuple(position), product
+
+    def noise(self, line: stim.CircuitInstruction) -> None:
+        # I_ERROR and II_ERROR stand for noise that Stim itself does not apply.
+        if self.keep_noise and not line.name.startswith("I"):
+            return self.add(PauliNoise(line, self.location))
+        self.builder.note(_NOISE, self.name, self.location)
+        for _ in range(line.num_measurements):
+            self.add(Padding(False, self.location))
+
+    def annotation(self, line: stim.CircuitInstruction) -> None:
+        arguments = tuple(line.gate_args_copy())
+        match line.name:
+            case "TICK":
+                self.add(Tick())
+            case "DETECTOR":
+                self.add(Detector(self.references(line.targets_copy()), arguments))
+            case "OBSERVABLE_INCLUDE":
+                targets = line.targets_copy()
+                records = [target for target in targets if target.is_measurement_record_target]
+                if len(records) < len(targets):
+                    kind = "Observables keep only their records, without the Pauli targets of"
+                    self.builder.note(kind, self.name, self.location)
+                self.add(Observable(int(arguments[0]), self.references(records)))
+            case "SHIFT_COORDS":
+                self.add(ShiftCoordinates(arguments))
+            case other if other != "QUBIT_COORDS":
+                self.builder.note("Skipped annotations", self.name, self.location)
+
+    def references(self, targets: list[stim.GateTarget]) -> tuple[int, ...]:
+        """A loop is read in its first turn, which has the fewest records behind it."""
+        offsets = tuple([target.value for target in targets])
+        for offset in offsets:
+            if not 0 < -offset <= self.builder.records:
+                raise InputError(
+                    f"{self.name!r} ({self.location}) refers to rec[{offset}], but only "
+                    f"{self.builder.records} record(s) come before it. rec[-1] is the latest."
+                )
+        return offsets
 
 
-def _product_steps(
-    gate: str, group: list[stim.GateTarget], name: str, location: str
-) -> Iterator[Step]:
-    """MPP, SPP or SPP_DAG on one Pauli product, which may name a qubit more than once."""
-    qubits = tuple(dict.fromkeys(target.value for target in group))
-    product = stim.PauliString(len(qubits))
-    for target in group:
-        product *= stim.PauliString(f"{target.pauli_type}{qubits.index(target.value)}")
-        product *= -1 if target.is_inverted_result_target else 1
-    if product.sign.imag:
-        raise InputError(f"The product in {name!r} ({location}) is not Hermitian. Correct it.")
-    support = product.pauli_indices()
-    if gate != "MPP":
-        yield _gate(name, qubits, _product_phase(gate, str(product)))
-    elif support:
-        measured = tuple(qubits[k] for k in support)
-        yield _measurement(name, measured, "_XYZ"[product[support[0]]], product.sign == -1)
-    else:
-        yield lambda builder, at: builder.note("Skipped measurements of the identity", name, at)
-
-
-@functools.cache
-def _named_tableau(name: str) -> stim.Tableau:
-    return stim.Tableau.from_named_gate(name)
+_gate_data = functools.cache(stim.gate_data)
+_named_tableau = functools.cache(stim.Tableau.from_named_gate)
 
 
 @functools.lru_cache(maxsize=256)
@@ -172,17 +252,3 @@ def _product_phase(gate: str, product: str) -> stim.Tableau:
     if pauli.weight:
         circuit.append(gate, stim.target_combined_paulis(pauli))
     return circuit.to_tableau()
-
-
-def _gate(name: str, qubits: tuple[int, ...], tableau: stim.Tableau) -> Step:
-    return lambda builder, at: builder.gate(name, qubits, tableau, at)
-
-
-def _reset(name: str, qubit: int, basis: str) -> Step:
-    return lambda builder, at: builder.reset(name, qubit, at, cast(Basis, basis))
-
-
-def _measurement(name: str, qubits: tuple[int, ...], basis: str, inverted: bool) -> Step:
-    if len(qubits) > 1:
-        return lambda builder, at: builder.measure_jointly(name, qubits, at)
-    return lambda builder, at: builder.measure(name, qubits[0], at, cast(Basis, basis), inverted)

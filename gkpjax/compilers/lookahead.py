@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..circuits.circuit import Gate
+from ..circuits.instructions import Gate
 from ..lattice import automorphisms
 from ..lattice.action import LatticeGate
 from ..lifts.descent import squared_norm

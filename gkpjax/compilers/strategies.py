@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..circuits.circuit import Gate
+from ..circuits.instructions import Gate
 from ..clifford.coordinates import code_preserving, to_physical
 from ..gaussian.operation import require_single
 from ..lattice import automorphisms

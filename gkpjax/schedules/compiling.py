@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import stim
 
-from ..circuits.circuit import Circuit, Gate
+from ..circuits.circuit import Circuit
+from ..circuits.instructions import Gate
 from ..circuits.reading import read_circuit
 from ..compilers.base import BuiltinCompiler, Compiler
 from ..compilers.gs import GSCompiler
@@ -57,6 +58,11 @@ class Job:
         beam_width = checks.integer("beam_width", beam_width, 1, 4096)
         seed = checks.integer("seed", seed, 0, 2**63 - 1)
         circuit = read_circuit(source)
+        if not circuit.is_plain or circuit.qubits > 1024:
+            raise InputError(
+                f"The circuit {circuit.obstacle or 'is past the limit of 1,024 qubits'}. Only a "
+                "preparation, gates and a final readout can be compiled; split the circuit."
+            )
         layout = Layout(fill(square() if code is None else code, circuit.qubits))
         limits = Limits.checked(max_squeezing_db, coupling, layout.code.modes)
         return Job(circuit, layout, limits, pauli_frame, beam_width, seed)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..circuits.circuit import Measurement
+from ..circuits.instructions import Measurement
 from ..clifford.coordinates import code_preserving
 from ..compilers.sites.hardware import Limits, squeezing_db
 from ..compilers.sites.layout import Layout, code_of, fill
@@ -30,11 +30,16 @@ _METRICS = "envelope_squeezing", "envelope_trace", "envelope_displacement"
 _KINDS = {str: "text", list: "a list", dict: "an object", bool: "true or false"}
 
 
+def _is_set(value: Any, field: dataclasses.Field) -> bool:
+    return getattr(value, field.name) != field.default
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_plain(entry) for entry in value]
     if dataclasses.is_dataclass(value):
-        return {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        given = [f for f in dataclasses.fields(value) if not f.kw_only or _is_set(value, f)]
+        return {f.name: _plain(getattr(value, f.name)) for f in given}
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
@@ -174,7 +179,10 @@ class _StepReader:
         basis, inverted = _field(record, "basis", str), _field(record, "inverted", bool)
         _letters("basis", [basis], "XYZ", 1)
         qubit = _integer(record, "qubit", 0, self.qubits - 1)
-        return Measurement(qubit, basis, inverted, _field(record, "location", str))
+        bit = _field(record, "bit", str) if "bit" in record else None
+        number = _integer(record, "record", 0, 2**63) if "record" in record else None
+        location = _field(record, "location", str)
+        return Measurement(qubit, basis, inverted, location, bit=bit, record=number)
 
 
 def checked_fields(data: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..circuits.circuit import Basis, Measurement
+from ..circuits.instructions import Basis, Measurement
 from ..circuits.parities import Check, find_checks
 from ..compilers.base import Compiler
 from ..compilers.sites.hardware import Limits

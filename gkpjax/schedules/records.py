@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from ..circuits.circuit import Measurement
+from ..circuits.instructions import Measurement
 from ..circuits.parities import Check, solutions
 from ..decoders.base import combine
 from ..decoders.quadrature import BinWeights

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..circuits.circuit import Basis, Measurement
+from ..circuits.instructions import Basis, Measurement
 from ..compilers.sites.hardware import Edges
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.automorphisms import phase_space_indices

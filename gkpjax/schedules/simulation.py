@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import ArrayLike, Float, Int
 
-from ..circuits.circuit import Basis
+from ..circuits.instructions import Basis
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.code import Code
 from ..lattice.lattice import Lattice

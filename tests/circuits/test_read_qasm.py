@@ -181,8 +181,6 @@ def doubling(levels, body=""):
         (THREE + "def f(qubit a) { h a; }\nf(q[0]);\nif (c[0]) x q; else y q;", "line 7.*feed-"),
         (THREE + "def f(qubit a) { h a; }\nf(q[0]);", r"subroutine 'f' \(line 6\)"),
         (THREE + "int k = 0;\nk += 1;\nh q[k];", "assignment at line 6 is not supported"),
-        (TWO + "measure q -> c;\nh q[1];", r"'h' \(line 6\) reuses qubit q\[1\] .*line 5"),
-        (TWO + "h q[1];\nreset q;", r"line 6\) is a mid-circuit reset of qubit q\[1\]"),
         (THREE + "input float a;\nrz(a) q[0];", r"'a' \(line 6\) is unbound"),
         (THREE + "uint[1] k = 2;", "does not fit"),
         (THREE + "rz(1/2*pi) q[0];", "ambiguous"),
@@ -197,8 +195,8 @@ def doubling(levels, body=""):
         (TWO + "qreg r[2]; cx q, r;", "registers of sizes"),
         (TWO + "h q[0]\nh q[1];", "Invalid OpenQASM at line 6"),
         (TWO + "h q[0];\nh ? q[1];", "Invalid OpenQASM at line 6"),
-        (TWO + "qreg r[99999999999];", "limit of 1,024"),
-        (THREE + "h $99999999999;", "limit of 1,024"),
+        (TWO + "qreg r[99999999999];", "limit of 16,384"),
+        (THREE + "h $99999999999;", "limit of 16,384"),
         (THREE + "for int i in [0:10**30] {}", "limit of 1,000,000"),
         (THREE + "for int i in [0:9999] for int j in [0:9999] barrier q;", "limit of 1,000,000"),
         (THREE + "for int i in [0:9999] for int j in [0:i] h q[0];", "limit of 1,000,000"),
@@ -272,7 +270,7 @@ def test_qiskit_refusals():
         (looped, "limit of 1,000,000"),
         (body, "limit of 1,000,000"),
         (wide, "'mcx' .*Clifford"),
-        (qiskit.QuantumCircuit(1025), "limit of 1,024"),
+        (qiskit.QuantumCircuit(16385), "limit of 16,384"),
     ]:
         with pytest.raises(InputError, match=message):
             read_circuit(circuit)

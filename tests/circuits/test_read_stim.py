@@ -61,14 +61,29 @@ def test_preparations_and_measurements(read):
 
 
 def test_one_notice_for_each_kind(read):
-    text = "H 0\nTICK\nX_ERROR(0.1) 0\nM(0.1) 0\nDEPOLARIZE1(0.1) 0\nDETECTOR rec[-1]\nMZZ 1 2"
+    text = "H[a] 0\nTICK\nX_ERROR(0.1) 0\nM(0.1) 0\nDEPOLARIZE1(0.1) 0\nDETECTOR rec[-1]\nMZZ 1 2"
     with warnings.catch_warnings(record=True, action="always") as caught:
         circuit = read(text)
     assert [(w.category, str(w.message)) for w in caught] == [(Notice, n) for n in circuit.notices]
-    annotations, noise, joint = circuit.notices
-    assert "TICK" in annotations and "DETECTOR" in annotations
+    tags, noise, joint = circuit.notices
+    assert "H[a]" in tags
     assert "X_ERROR (first at line 3)" in noise and "probability of M" in noise
-    assert "MZZ" in joint and len(circuit.measurements) == 1
+    assert "Z*Z (first at line 7)" in joint and len(circuit.measurements) == 1
+
+
+@pytest.mark.parametrize("gate", ["I[R_Z(theta=1.0*pi)]", "S[T]", "S_DAG[T]", "I[U3(theta=1*pi)]"])
+def test_a_tag_that_other_tools_read_as_a_gate_is_named(read, gate):
+    with pytest.warns(Notice, match="rotation or a T") as caught:
+        read(f"H 0\n{gate} 0\nH 0\nM 0")
+    assert f"{gate} (first at line 2)" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("line", ["HERALDED_ERASE(0.1) 0", "MPAD 1", "MXX 2 3", "MPP Z2*Z2"])
+@pytest.mark.filterwarnings("ignore::gkpjax.Notice")
+def test_measurements_have_the_record_numbers_of_the_source(read, line):
+    circuit = read(f"{line}\nM 0\nREPEAT 3 {{\nMPAD 0\n}}\nM 1")
+    assert circuit.is_plain
+    assert [m.record for m in circuit.measurements] == [1, 5]
 
 
 def test_a_huge_repeat_without_gates_is_not_expanded(read):
@@ -81,23 +96,21 @@ def test_a_huge_repeat_without_gates_is_not_expanded(read):
     ("text", "message"),
     [
         ("H 0\nT 0", r"'T' \(line 2\) is not a Clifford"),
-        ("M 0\nCX rec[-1] 1", r"'CX' with a rec.*line 2.*feed-forward"),
         ("CZ 1 sweep[0]", r"'CZ' with a sweep.*feed-forward"),
-        ("M 0\n\nH 0", r"'H' \(line 3\) reuses qubit 0 .*line 1"),
-        ("MPP X0*X1\nS 1", r"'S' \(line 2\) reuses qubit 1"),
-        ("REPEAT 2 {\nMR 0\n}", r"'MR' \(line 2, in the REPEAT at line 1\) reuses"),
-        ("H 0\nRX 0", r"'RX' \(line 2\) is a mid-circuit reset"),
         ("H 0\nCX 0", "Invalid Stim at line 2"),
         ("H[tag 0", "Invalid Stim at line 1"),
         ("MPP X0*Z0", "not Hermitian"),
         ("REPEAT 2 {\nH 0", "closes the REPEAT at line 1"),
         ("H 0\n}", "line 2 closes no REPEAT"),
         ("# nothing", "no qubits"),
-        ("H 1024", "limit of 1,024"),
-        ("REPEAT 1000000000000 {\nR 0\n}", "limit of 1,000,000"),
-        ("REPEAT 1001 {\nREPEAT 1000 {\nH 0\n}\n}", r"1,000,000 gates \(the REPEAT at line 1"),
+        ("H " + " ".join(map(str, range(16385))), "limit of 16,384"),
+        ("M 0\nCX 1 rec[-1]", "line 2.*would change a record"),
+        ("REPEAT 9 {\nM 0\nDETECTOR rec[-2]\n}", r"line 3.*rec\[-2\], but only 1 record"),
+        ("CX rec[-1] 0", "only 0 record"),
+        ("REPEAT 0 {\nH 0\n}", "REPEAT 0"),
         ("REPEAT 1 {\n" * 65 + "H 0\n" + "}\n" * 65, "limit of 64 levels"),
     ],
+    ids=lambda value: value[:40],
 )
 def test_refusals(read, text, message):
     with pytest.raises(InputError, match=message):

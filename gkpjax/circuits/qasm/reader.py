@@ -22,9 +22,9 @@ _CONDITIONS = {"BranchingStatement": "if", "WhileLoop": "while", "SwitchStatemen
 def read_qasm(text: str, folder: Path) -> Circuit:
     """`folder` is where included files are looked for."""
     program = parse_program(text, folder)
-    builder = CircuitBuilder(_Pass(None).run(program))
+    builder, labels = CircuitBuilder(), _Pass(None).run(program)
     _Pass(builder).run(program)
-    return builder.finish()
+    return builder.finish(len(labels), labels.__getitem__)
 
 
 class _Pass:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...circuits.circuit import Gate
+from ...circuits.instructions import Gate
 from ...lifts.continuation import mode_links
 from ...support import checks
 from ...support.errors import InputError

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...circuits.circuit import Gate
+from ...circuits.instructions import Gate
 from ...clifford.gates import embedded, implement
 from ...clifford.logical import from_tableau
 from ...lattice.action import LatticeGate, phases, with_phases

@@ -1,0 +1,153 @@
+"""What a circuit's program is made of.
+
+Records are Stim's: each measurement, padding and herald takes the next number. A reference to one
+is a negative offset, as in rec[-k], so the body of a `Repeat` is the same in every turn.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import stim
+
+Basis = Literal["X", "Y", "Z"]
+
+
+@dataclass(frozen=True, slots=True)
+class Gate:
+    """One application of a Clifford gate.
+
+    Qubit `k` of `tableau` is `qubits[k]`. Equal gates share one tableau: copy it to change it.
+    """
+
+    name: str
+    qubits: tuple[int, ...]
+    tableau: stim.Tableau = field(hash=False, repr=False)
+    location: str
+
+
+@dataclass(frozen=True, slots=True)
+class Measurement:
+    """The measurement of one qubit. `inverted` says that the reported bit is flipped.
+
+    Attributes:
+        bit: The classical bit that the source stores the result in, such as "c[1]", if any.
+        record: Its number in the source's record. Set in `Circuit.measurements`, not in a program.
+        flip: The probability of a wrong report, where Stim's noise is kept.
+    """
+
+    qubit: int
+    basis: Basis
+    inverted: bool
+    location: str
+    bit: str | None = field(default=None, kw_only=True, compare=False)
+    record: int | None = field(default=None, kw_only=True, compare=False)
+    flip: float = field(default=0.0, kw_only=True)
+
+
+@dataclass(frozen=True, slots=True)
+class ProductMeasurement:
+    """The measurement of a product of Paulis on two or more qubits, which gives one record."""
+
+    qubits: tuple[int, ...]
+    bases: tuple[Basis, ...]
+    inverted: bool
+    location: str
+    flip: float = field(default=0.0, kw_only=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Padding:
+    """A constant record: MPAD, a measured identity, or the herald of noise that was skipped."""
+
+    value: bool
+    location: str
+    flip: float = field(default=0.0, kw_only=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Reset:
+    """Puts a qubit in the +1 eigenstate of a Pauli."""
+
+    qubit: int
+    basis: Basis
+    location: str
+
+
+@dataclass(frozen=True, slots=True)
+class Feedback:
+    """A Pauli that is applied if rec[record] is 1."""
+
+    pauli: Basis
+    qubit: int
+    record: int
+    location: str
+
+
+@dataclass(frozen=True, slots=True)
+class Correct:
+    """Asks for a GKP correction of these qubits."""
+
+    qubits: tuple[int, ...]
+    location: str
+
+
+@dataclass(frozen=True, slots=True)
+class Tick:
+    """The end of a layer."""
+
+
+@dataclass(frozen=True, slots=True)
+class Detector:
+    """Records whose sum modulo 2 is fixed in the ideal circuit."""
+
+    records: tuple[int, ...]
+    coordinates: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Observable:
+    """Adds records to a logical observable."""
+
+    index: int
+    records: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class ShiftCoordinates:
+    """Moves the coordinates of all later detectors."""
+
+    offsets: tuple[float, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class PauliNoise:
+    """One of Stim's noise channels. A heralded one gives a record for each target."""
+
+    instruction: stim.CircuitInstruction
+    location: str
+
+
+@dataclass(frozen=True, slots=True)
+class Repeat:
+    """A body that runs `count` times."""
+
+    count: int
+    body: tuple["Instruction", ...]
+
+
+Instruction = (
+    Gate
+    | Measurement
+    | ProductMeasurement
+    | Padding
+    | Reset
+    | Feedback
+    | Correct
+    | Tick
+    | Detector
+    | Observable
+    | ShiftCoordinates
+    | PauliNoise
+    | Repeat
+)
+Program = tuple[Instruction, ...]
