@@ -1,7 +1,9 @@
 """Imports follow the layers, and only the top layer has side effects."""
 
 import ast
+import graphlib
 import importlib.util
+import re
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ import pytest
 import gkpjax as gk
 
 ROOT = Path(gk.__file__).parent
+TESTS = Path(__file__).parent
 LAYERS = [
     {"support"},
     {"lattice"},
@@ -24,7 +27,8 @@ LAYERS = [
     {"compilers"},
     {"schedules"},
     {"lrb", "sampling"},
-    {"results", "runs"},
+    {"results"},
+    {"runs"},
     {"studies"},
     {"paper"},
     {"cli", "plot", "__main__"},
@@ -44,6 +48,50 @@ def imported_modules(path):
         elif isinstance(node, ast.ImportFrom):
             base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def module_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def file_imports():
+    """The project's files that each file imports, anywhere in its code or through a registry."""
+    known = {module_of(path): path for path in SOURCES}
+    graph = {}
+    for module, path in known.items():
+        names = set(imported_modules(path))
+        for entry in re.findall(r'"(\.[\w.]+):', path.read_text(encoding="utf-8")):
+            names.add(module.rpartition(".")[0] + entry)
+        files = {name if name in known else name.rpartition(".")[0] for name in names}
+        graph[module] = (files & known.keys()) - {module}
+    return graph
+
+
+def test_no_files_import_each_other():
+    graph = file_imports()
+    assert "gkpjax.compilers.gs" in graph["gkpjax.compilers.registry"]
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_results_import_no_kernel():
+    for module, imported in file_imports().items():
+        if module.startswith("gkpjax.results."):
+            others = {name for name in imported if name.split(".")[1] not in ("results", "support")}
+            assert others <= {"gkpjax.noise.registry"}, module
+
+
+def test_layers_do_not_reach_for_private_names():
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                private = [alias.name for alias in node.names if re.match("_[^_]", alias.name)]
+                assert not private, path
+
+
+def test_tests_mirror_the_layout():
+    packages = {path.parent.name for path in ROOT.glob("*/__init__.py")}
+    folders = {path.relative_to(TESTS).parts[0] for path in TESTS.glob("*/**/test_*.py")}
+    assert folders - {"manual", "release", "transforms"} <= packages
 
 
 def test_imports_point_down():

@@ -7,11 +7,12 @@ from typing import Any
 
 import click
 
+from ..compilers.registry import COMPARED, COMPILERS
+from ..lattice.registry import CODES
+from ..noise.registry import STRENGTHS
 from ..support.files import write_text
 from . import options, running
 from .output import require_outputs
-
-_COMPILERS = "constant", "random-walk", "gs", "lift"
 
 
 def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
@@ -25,12 +26,11 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 
 @click.command("compile")
 @click.argument("file", type=options.FILE)
-@click.option("--compiler", default="lift", help="lift, gs, random-walk or constant.")
+@click.option("--compiler", default="lift", help=f"One of {COMPILERS} that applies gates.")
 @click.option(
     "--code",
     default="square",
-    help="A code of qubits, repeated to hold the circuit's: square, rectangular, hexagonal, "
-    "tesseract, d4, e8, or a file that holds the generator matrix.",
+    help=f"A code of qubits, repeated to hold the circuit's: a file, or one of {CODES}.",
 )
 @click.option("--max-squeezing-db", type=float, help="Cap the squeezing of each step.")
 @click.option(
@@ -43,13 +43,9 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @click.option(
     "--epsilon",
     type=options.PER_MODE,
-    help="Envelope parameter. This option or either of the next two asks for predictions.  "
-    "[default: 0.1]",
+    help="Envelope parameter. This option or any noise asks for predictions.  [default: 0.1]",
 )
-@click.option(
-    "--transmissivity", type=options.PER_MODE, help="Per step; 1 means no loss.  [default: 1]"
-)
-@click.option("--dephasing", type=options.PER_MODE, help="Variance per step.  [default: 0]")
+@options.noise_options(benchmark=False)
 @click.option(
     "--compare", help="Predict for these compilers too, such as gs,constant.  [default: all]"
 )
@@ -76,19 +72,18 @@ def command(
     """Compile a Stim or OpenQASM circuit to a schedule of Gaussian operations."""
     running.set_up_jax()
     from ..circuits.reading import read_circuit
-    from ..compilers.registry import require_name
     from ..lattice.files.loading import load_code
     from ..schedules.compiling import compile_circuit
     from ..schedules.prediction import predict_circuit
-    from ..schedules.text import prediction_tables
+    from ..schedules.prediction_text import prediction_tables
 
     noise: dict[str, Any] = {"epsilon": 0.1, "transmissivity": 1.0, "dephasing": 0.0}
-    given = {name: value for name in noise if (value := shared.pop(name)) is not None}
+    given = {k: value for k in ("epsilon", *STRENGTHS) if (value := shared.pop(k)) is not None}
     noise |= given
-    others = _COMPILERS if compare is None else [name.strip() for name in compare.split(",")]
+    others = COMPARED if compare is None else [name.strip() for name in compare.split(",")]
     compared = list(dict.fromkeys([*others, compiler]))
     for name in compared:
-        require_name(name)
+        COMPILERS[name]
     require_outputs(out, plot, kept=[file])
     shared["code"], circuit = load_code(code), read_circuit(file)
     schedule = compile_circuit(circuit, compiler=compiler, **shared)

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from ..compilers.registry import BENCHMARKED, COMPILERS
 from . import options, running
 from .options import PER_MODE, NumberList
 from .output import Output, output_options
@@ -13,12 +14,10 @@ from .output import Output, output_options
 @click.command("lrb")
 @options.code_options
 @click.option("--epsilon", type=PER_MODE, default="0.1", help="Envelope size; 0.1 is about 10 dB.")
-@options.noise_options
-@click.option("--compilers", default="idle,constant,random-walk,gs,lift", help="Those to compare.")
+@options.noise_options(benchmark=True)
+@click.option("--compilers", default=",".join(BENCHMARKED), help=f"Any of {COMPILERS}.")
 @click.option("--walk-length", default=2, help="Most stabilizer generators that gs tries per step.")
-@click.option("--gates", default="clifford", help="clifford, elementary or two-qubit.")
-@click.option("--decoder", default="homodyne", help="homodyne, pauli, projector or closest-point.")
-@click.option("--frame", default="lab", help="lab, or tracked to undo known drift and squeezing.")
+@options.benchmark_options
 @click.option(
     "--lengths", type=NumberList(int), help="Such as 1,20,50.  [default: chosen for each compiler]"
 )

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+from ..compilers.registry import COMPILERS
+from ..noise.registry import STRENGTHS
 from ..support.errors import InputError
 from ..support.tables import aligned
 from . import options, running
@@ -20,14 +22,12 @@ _ENSEMBLE_ONLY = "length", "gates", "decoder", "frame"
 @click.command("optimize")
 @click.argument("file", type=options.FILE, required=False)
 @options.code_options
-@options.noise_options
+@options.noise_options(benchmark=True)
 @click.option("--epsilon", "start", type=PER_MODE, default="0.1", help="Where the search starts.")
 @click.option("--bounds", type=NumberList(float), default="0.01,0.5", help="The range of epsilon.")
-@click.option("--compiler", default="lift", help="lift, gs, random-walk, constant or idle.")
+@click.option("--compiler", default="lift", help=f"{COMPILERS}.")
 @click.option("--length", default=100, help="Steps in each random sequence.")
-@click.option("--gates", default="clifford", help="clifford, elementary or two-qubit.")
-@click.option("--decoder", default="homodyne", help="homodyne, pauli, projector or closest-point.")
-@click.option("--frame", default="lab", help="lab, or tracked to undo known drift and squeezing.")
+@options.benchmark_options
 @click.option("--sequences", default=256, help="Random sequences; with FILE, dephasing samples.")
 @click.option("--seed", default=0, help="Fixes the sequences and the dephasing.")
 @click.option("--steps", default=100, help="Most steps of the search.")
@@ -50,8 +50,7 @@ def command(
     """
     running.set_up_jax()
     from ..lattice.files.loading import load_code
-    from ..noise.channels import notice_heavy_loss
-    from ..runs.settings import NOISELESS, standard_noise
+    from ..noise.channels import Loss, notice_heavy_loss
     from ..schedules.compiling import compile_circuit
     from ..studies.circuit import best_circuit_epsilon
     from ..studies.ensemble import best_lrb_epsilon
@@ -61,8 +60,8 @@ def command(
 
         style.require_picture_path(plot)
     chosen = load_code(code, modes=modes, dimension=dimension)
-    noise = standard_noise(**{name: settings.pop(name) for name in NOISELESS})
-    notice_heavy_loss(noise[0].transmissivity)
+    noise = {name: settings.pop(name) for name in STRENGTHS}
+    notice_heavy_loss(Loss(noise["transmissivity"]).transmissivity)
     if file is None:
         objective = f"1 - survival at length {settings['length']}"
         best = best_lrb_epsilon(chosen, noise, **settings)

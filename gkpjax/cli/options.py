@@ -7,6 +7,11 @@ from typing import Any
 
 import click
 
+from ..clifford.registry import GATE_SETS
+from ..decoders.registry import DECODERS, FRAMES
+from ..lattice.registry import CODES
+from ..noise.registry import STRENGTHS, Strength
+
 
 class NumberList(click.ParamType):
     """Comma-separated numbers. With `scalar`, a single one is passed on as it is."""
@@ -41,35 +46,32 @@ code_options = combined(
     click.option(
         "--code",
         default="square",
-        help="square, rectangular, hexagonal, qutrit, qunaught, tesseract, d4, e8, or a file "
-        "that holds the generator matrix.",
+        help=f"{CODES}, or a file that holds the generator matrix.",
     ),
     click.option("--modes", type=int, help="Repeat the code to fill this many modes."),
     click.option("--dimension", type=int, help="Qudit dimension of a one-mode code.  [default: 2]"),
 )
-noise_options = combined(
-    click.option(
-        "--transmissivity",
-        type=PER_MODE,
-        default="0.999",
-        help="Energy kept per step; 1 is no loss.",
-    ),
-    click.option(
-        "--dephasing", type=PER_MODE, default="0", help="Angle variance per step, in rad^2."
-    ),
-    click.option(
-        "--thermal-photons", type=PER_MODE, default="0", help="Occupation of the loss bath."
-    ),
-    click.option(
-        "--gain", type=PER_MODE, default="1", help="Amplification per step, after the loss."
-    ),
-    click.option(
-        "--displacement-noise",
-        type=PER_MODE,
-        default="0",
-        help="Variance of random displacements per step and quadrature, in units of 2 pi.",
-    ),
+benchmark_options = combined(
+    click.option("--gates", default="clifford", help=f"{GATE_SETS}."),
+    click.option("--decoder", default="homodyne", help=f"{DECODERS}."),
+    click.option("--frame", default="lab", help="; ".join(map(", ".join, FRAMES.items())) + "."),
 )
+
+
+def noise_options(*, benchmark: bool) -> Decorator:
+    """An option for each named noise. Outside a benchmark, one that is not given is None."""
+
+    def option(name: str, strength: Strength) -> Decorator:
+        default, text = f"{strength.usual or strength.off:g}", strength.help
+        shown = (
+            {"default": default} if benchmark else {"help": f"{text}  [default: {strength.off:g}]"}
+        )
+        settings: dict[str, Any] = {"type": PER_MODE, "help": text} | shown
+        return click.option(f"--{name.replace('_', '-')}", **settings)
+
+    return combined(*(option(*entry) for entry in STRENGTHS.items()))
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
 plot_option = click.option("--plot", type=FILE, help="Write a picture (.png, .pdf or .svg).")
 

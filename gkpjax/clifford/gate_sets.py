@@ -13,9 +13,12 @@ from ..support.errors import InputError
 from .gates import embedded, implement, lift_labels
 from .logical import Arrays, compose, named_action
 
-GATE_SETS = ("clifford", "elementary", "two-qubit")
 _MAX_LISTED = 20_000
 _MAX_POLISHED = 200
+
+
+def whole_group(lattice: Lattice) -> None:
+    """The group is sampled, and never listed."""
 
 
 def _named(lattice: Lattice, one_qudit: str, two_qudit: tuple[str, ...]) -> list[Arrays]:

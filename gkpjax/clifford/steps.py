@@ -16,10 +16,10 @@ from ..lattice.lattice import Lattice
 from ..lifts.descent import descend
 from ..lifts.table import LiftTable, lift_table
 from ..lifts.table_search import lattice_cost
-from ..support.errors import InputError, unknown_name
+from ..support.errors import InputError
 from ..support.numerics import cast, random_words
-from .gate_sets import GATE_SETS, elementary_gates, two_qudit_group
 from .gates import lift_labels
+from .registry import GATE_SETS
 from .uniform import random_labels
 
 
@@ -92,13 +92,10 @@ class GivenSteps(Steps):
 
 
 def listed_gates(lattice: Lattice, gates: str) -> LatticeGate | None:
-    if gates not in GATE_SETS:
-        raise unknown_name("gate set", gates, GATE_SETS)
+    listing = GATE_SETS[gates]
     if not lattice.logical_pairs:
         raise InputError("This code holds no logical qudit, so there are no gates to draw.")
-    if gates == "clifford":
-        return None
-    return elementary_gates(lattice) if gates == "elementary" else two_qudit_group(lattice)
+    return listing(lattice)
 
 
 def table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:

@@ -1,29 +1,43 @@
-"""The compiler interface."""
+"""The compiler interface.
 
-from typing import ClassVar
+A compiler is its `step`. Benchmarks ask for it as `step_in_lattice` and circuits as
+`step_in_circuit`, and both call `step` unless the class has a shortcut: integer arithmetic for the
+first, and work on a few sites of a large code for the second. Drivers go through `step_as`.
+"""
 
-import equinox as eqx
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..clifford.coordinates import code_preserving, rounded, to_lattice, to_physical, undeformed
+from ..circuits.instructions import Gate
+from ..clifford.coordinates import code_preserving, rounded, to_lattice, to_physical
 from ..gaussian.operation import Gaussian, require_single
+from ..lattice import automorphisms
 from ..lattice.action import LatticeGate, raw_phases
-from ..lattice.code import Code, require_code
-from ..noise.channels import require_key
-from ..support import checks
+from ..lattice.code import Code
 from ..support.errors import InputError
-from ..support.numerics import cast, float_dtype
+from ..support.extensible import Extensible
+from ..support.numerics import cast
+from .sites.hardware import describe
+from .sites.layout import Move
+from .sites.progress import Progress
 
 
-class Compiler(eqx.Module):
+class Compiler(Extensible):
     """A strategy that picks one Gaussian implementation of each logical gate.
 
     To write your own, subclass it, set `name`, and define `step` with JAX operations.
     """
 
     name: ClassVar[str] = "custom"
+    applies_gates: ClassVar[bool] = True
+    # Whether it aims at the least envelope, which a schedule then checks against the tables.
+    lifts_envelopes: ClassVar[bool] = False
 
     def step(self, envelope: Gaussian, gate: Gaussian, key: PRNGKeyArray) -> Gaussian:
         """The operation to apply, which must have the logical action of `gate`.
@@ -33,7 +47,7 @@ class Compiler(eqx.Module):
         """
         raise InputError(f"{type(self).__name__} must define step(self, envelope, gate, key).")
 
-    def _advance(
+    def step_in_lattice(
         self,
         code: Code,
         envelope: LatticeGate,
@@ -41,7 +55,7 @@ class Compiler(eqx.Module):
         lifted: LatticeGate | None,
         key: PRNGKeyArray,
     ) -> LatticeGate:
-        """The next envelope, in lattice coordinates. `lifted` is its least lift, if known."""
+        # The next envelope, in lattice coordinates. `lifted` is its least lift, if known.
         chosen = self.step(to_physical(code, envelope), to_physical(code, gate), key)
         require_single(f"The result of {type(self).__name__}.step", chosen, code.modes)
         raw = to_lattice(code, cast(chosen, envelope.matrix.dtype))
@@ -54,51 +68,52 @@ class Compiler(eqx.Module):
         faithful = offset < (1e-6 if d.dtype == jnp.float64 else 1e-2) / d.max()
         return LatticeGate(exact.matrix, jnp.where(faithful, exact.shift, jnp.nan)) @ envelope
 
-
-class BuiltinCompiler(Compiler):
-    """A compiler that works in lattice coordinates, where its arithmetic is exact."""
-
-    code: Code
-
-    def __check_init__(self) -> None:
-        require_code(self.code)
-        if type(self).step is not BuiltinCompiler.step:
+    def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
+        # On the host, `step` is asked on all the modes, and its answer is checked.
+        layout, envelope = progress.layout, progress.envelope
+        code, whole, name = layout.code, layout.whole, type(self).__name__
+        if envelope.overflowed:
             raise InputError(
-                f"Benchmarks would bypass {type(self).__name__}.step. Subclass gkpjax.Compiler "
-                "instead, and call the built-in compiler from your own step."
+                f"Before {describe(gate)}, the envelope that {name} built has outgrown 64-bit "
+                "floats. Use a shorter circuit, or a compiler that bounds the envelope."
             )
+        wanted = base.on(whole)
+        now, plain = (
+            jax.tree.map(jnp.asarray, to_physical(code, one))
+            for one in (envelope.on(whole), wanted)
+        )
+        key = jax.random.key(progress.generator.integers(2**31))
+        answer = self.step(now, plain, key)
+        require_single(f"The result of {name}.step", answer, code.modes)
+        chosen = code_preserving(code, answer)
+        if isinstance(chosen, str):
+            raise InputError(f"For {describe(gate)}, {name}.step leaves the code space: {chosen}.")
+        both = np.stack([chosen.matrix, wanted.matrix]).astype(np.int64)
+        exact = layout.signed(base, whole, chosen.matrix).on(whole).shift
+        stabilizer = np.round(chosen.shift - exact)
+        same_class = np.array_equal(*automorphisms.label(both, whole.lattice.dims))
+        if not same_class or np.abs(chosen.shift - exact - stabilizer).max() > 0.1:
+            raise InputError(
+                f"For {describe(gate)}, {name}.step returns another logical gate. "
+                "It must return the gate that it is given, times a stabilizer."
+            )
+        move = Move(whole, LatticeGate(chosen.matrix, exact + stabilizer))
+        return layout.trimmed(move, base.patch)
 
-    def step(self, envelope: Gaussian, gate: Gaussian, key: PRNGKeyArray | None = None) -> Gaussian:
-        """The operation to apply for `gate`. Its discrete choices carry no derivative.
-
-        Give each step its own `key`: `random-walk` needs it, and without it `lift` breaks every tie
-        between shifts the same way.
-        """
-        if key is None and self.name == "random-walk":
-            raise InputError("A random walk needs a key for each step, such as jax.random.key(0).")
-        require_key(key)
-        now, base = self._in_lattice(envelope, gate)
-        fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, 0)
-        following = self._step(now, base, fresh)
-        return to_physical(self.code, following @ now.inverse(self.code.lattice))
-
-    def _step(self, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray) -> LatticeGate:
-        # Passed to jit as they are, NumPy tables would keep the precision of their first use.
-        return _jitted_advance(cast(self, now.matrix.dtype), now, base, key)
-
-    def _in_lattice(self, envelope: Gaussian, gate: Gaussian) -> tuple[LatticeGate, LatticeGate]:
-        for name, operation in (("envelope", envelope), ("gate", gate)):
-            require_single(name, operation, self.code.modes)
-            if not checks.is_traced(operation, self.code):
-                problem = code_preserving(self.code, operation)
-                if isinstance(problem, str):
-                    raise InputError(f"The {name} does not preserve the code: {problem}.")
-        now, base = (rounded(to_lattice(self.code, one)) for one in (envelope, gate))
-        return jax.lax.stop_gradient(cast((now, base), float_dtype(envelope, gate)))
+    def plan_within_limits(
+        self, progress: Progress, gates: Sequence[Gate], width: int
+    ) -> Iterator[Move]:
+        # A compiler that can search ahead gets a second try here once a step has broken a limit.
+        raise NotImplementedError
 
 
-@eqx.filter_jit
-def _jitted_advance(
-    compiler: BuiltinCompiler, now: LatticeGate, base: LatticeGate, key: PRNGKeyArray
-) -> LatticeGate:
-    return compiler._advance(undeformed(compiler.code), now, base, None, key)
+def has_shortcut(kind: type[Compiler], form: str) -> bool:
+    """Whether the class has its own `form` of its `step`. Replacing `step` voids inherited ones."""
+    owner = next(base for base in kind.__mro__ if {"step", form} & vars(base).keys())
+    return owner is not Compiler and form in vars(owner)
+
+
+def step_as(form: str, compiler: Compiler) -> Callable[..., Any]:
+    """The compiler's `step` in that form: its own shortcut, or the one that calls `step`."""
+    owner = type(compiler) if has_shortcut(type(compiler), form) else Compiler
+    return functools.partial(getattr(owner, form), compiler)

@@ -1,24 +1,34 @@
 """The Gaussian stabilizer compiler: the paper's Algorithm 1."""
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ..circuits.instructions import Gate
 from ..clifford.coordinates import to_physical, undeformed
 from ..gaussian.envelope import displacement_metric, squeezing_metric
 from ..gaussian.operation import Gaussian, require_single
 from ..lattice.action import LatticeGate
+from ..lattice.automorphisms import squeezing_cost
 from ..lattice.code import Code, require_code
+from ..lifts.descent import squared_norm
 from ..support import checks
 from ..support.numerics import cast, float_dtype
-from .base import BuiltinCompiler
+from .exact import ExactCompiler
 from .search import Candidates, best_walks, candidates
+from .sites.layout import Move, Patch, in_phase_space
+from .sites.progress import WHOLE_MODES, WINDOW_MODES, Progress
 from .walks import walks
 
+# On a large entangled block, only this many walks of least trace are evaluated.
+_SHORTLIST = 8
 
-class GSCompiler(BuiltinCompiler):
+
+class GSCompiler(ExactCompiler):
     """Precede each gate by the walk of at most `walk_length` stabilizer generators that leaves the
     least squeezing, Tr ln^2(M M^T), and among ties the least displacement."""
 
@@ -38,12 +48,15 @@ class GSCompiler(BuiltinCompiler):
         self._gates = found.gates
         self._candidates = candidates(matrices, shifts, found.starts, halves, found.factors)
 
-    def _advance(
+    def step_in_lattice(
         self, code: Code, envelope: LatticeGate, gate: LatticeGate, lifted: Any, key: PRNGKeyArray
     ) -> LatticeGate:
         before, after = (to_physical(code, one[None]) for one in (envelope, gate))
         best = best_walks(self._candidates, before, after)[0]
         return gate @ (self._gates[best] @ envelope)
+
+    def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
+        return progress.after_walks(base, functools.partial(_best_walk, progress, self.walk_length))
 
     def soft_cost(
         self,
@@ -69,3 +82,41 @@ class GSCompiler(BuiltinCompiler):
         results = gate @ options @ envelope
         costs = squeezing_metric(results) + weight * displacement_metric(results)
         return -heat * jax.nn.logsumexp(-costs / heat)
+
+
+def _best_walk(progress: Progress, length: int, step: Move, window: Patch) -> LatticeGate:
+    """Algorithm 1 on one window, on the host. An overflowed envelope leaves nothing to compare."""
+    envelope = progress.envelope
+    if envelope.overflowed:
+        return LatticeGate.identity(window.lattice)
+    small = len(window.modes) <= WINDOW_MODES
+    found = walks(window.lattice, length if small else min(length, 1))
+    region = envelope.region(step.patch)
+    now, gate, where = envelope.on(region), step.on(region), window.inside(region)
+    plain, basis = gate @ now, region.lattice.basis
+
+    # A walk changes the result by left @ (walk - I) @ right.
+    left, right = basis.T @ gate.matrix[:, where], now.matrix[where] @ np.linalg.inv(basis.T)
+    shape, identity = in_phase_space(plain.matrix, region.lattice), np.eye(len(where))
+    kept = progress.allowed(step, window, found.matrices)
+    changes = found.matrices[kept] - identity
+    slope = 2 * left.T @ shape @ right.T + left.T @ left @ changes @ (right @ right.T)
+    traces = squared_norm(shape) + (changes * slope).sum((1, 2))
+    order = np.argsort(traces, kind="stable")
+    if len(region.modes) > WHOLE_MODES:
+        order = order[:_SHORTLIST]
+    else:
+        # A given cost has its greatest trace when one mode takes all of the squeezing.
+        reachable = squeezing_cost(shape + left @ changes[order[0]] @ right) * 1.001 + 1e-3
+        ceiling = 2 * np.cosh(np.sqrt(reachable / 2)) + len(shape) - 2
+        order = order[traces[order] <= max(ceiling, traces[order[0]])]
+    kept, costs = kept[order], squeezing_cost(shape + left @ changes[order] @ right)
+    best = np.isin(np.arange(len(found.matrices)), kept[_least(costs)])
+    tied = found.gates[np.repeat(best, np.diff(found.starts))]
+    pushed = (tied.matrix - identity) @ now.shift[where] + tied.shift
+    distances = ((plain.shift @ basis + pushed @ left.T) ** 2).sum(1)
+    return tied[_least(distances).argmax()]
+
+
+def _least(costs: np.ndarray) -> np.ndarray:
+    return costs <= costs.min() + 1e-9 * (1 + costs.min())

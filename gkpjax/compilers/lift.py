@@ -1,37 +1,36 @@
 """The lift compiler: go straight to the least-squeezing envelope of the logical gate so far."""
 
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..clifford.gates import lift_labels
+from ..circuits.instructions import Gate
 from ..clifford.steps import relift
 from ..lattice.action import LatticeGate, phases, shortest, with_phases
 from ..lattice.code import Code, require_code
-from ..lattice.lattice import Lattice
 from ..lifts.continuation import next_lift
 from ..lifts.table import LiftTable, lift_table
 from ..support import checks
 from ..support.errors import InputError
 from ..support.numerics import cast, random_words
-from .base import BuiltinCompiler
+from .exact import ExactCompiler
+from .lift_step import lift_step, small_lifts
+from .lookahead import search
+from .sites.layout import Move
+from .sites.progress import WHOLE_MODES, Progress
 
 
-def small_lifts(labels: np.ndarray, dims: tuple[int, ...], basis: np.ndarray) -> np.ndarray | None:
-    """Table lifts for a block of a larger code, in the form that `next_lift` takes."""
-    lattice = Lattice(basis.T, dims, [0] * len(basis))
-    return None if lift_table(lattice) is None else lift_labels(lattice, labels)
-
-
-class LiftCompiler(BuiltinCompiler):
+class LiftCompiler(ExactCompiler):
     """Make each envelope the least-squeezing known one for the logical gate so far.
 
     Its shift is the shortest possible, and the key breaks ties so that no drift builds up.
     """
 
     name: ClassVar[str] = "lift"
+    lifts_envelopes: ClassVar[bool] = True
     _table: LiftTable | None
 
     def __init__(self, code: Code) -> None:
@@ -55,9 +54,9 @@ class LiftCompiler(BuiltinCompiler):
         whole = before.matrix.astype(np.int64), gate.matrix.astype(np.int64)
         matrix = next_lift(*whole, lattice.dims, lattice.basis.T, small=small_lifts)
         lifted = with_phases(matrix.astype(float), phases(gate @ before, lattice), lattice)
-        return self._advance(self.code, now, base, cast(lifted, now.matrix.dtype), key)
+        return self.step_in_lattice(self.code, now, base, cast(lifted, now.matrix.dtype), key)
 
-    def _advance(
+    def step_in_lattice(
         self,
         code: Code,
         envelope: LatticeGate,
@@ -73,3 +72,24 @@ class LiftCompiler(BuiltinCompiler):
         signs = 1 - 2 * ((random_words(key)[0] >> axes % 32) & 1).astype(lifted.shift.dtype)
         nudge = signs / np.sqrt(1 + axes).astype(signs.dtype)
         return LatticeGate(lifted.matrix, shortest(lifted.shift, lattice, nudge))
+
+    def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
+        # The limits are ignored here: a step that breaks them leads to `plan_within_limits`.
+        layout, envelope = progress.layout, progress.envelope
+        if progress.closing:
+            undo = envelope.on(layout.whole).inverse(layout.lattice).matrix
+            return envelope.centred(layout.signed(base, layout.whole, undo))
+        if np.array_equal(base.gate.matrix, np.eye(len(base.patch.rows))):
+            return envelope.centred(base)
+        region = layout.whole if layout.code.modes <= WHOLE_MODES else envelope.region(base.patch)
+        plain = base.on(region).matrix
+        matrix = lift_step(envelope.on(region).matrix, plain, region)
+        same = np.array_equal(matrix, plain)
+        return envelope.centred(base if same else layout.signed(base, region, matrix))
+
+    def plan_within_limits(
+        self, progress: Progress, gates: Sequence[Gate], width: int
+    ) -> Iterator[Move]:
+        layout = progress.layout
+        for gate, choice in zip(gates, search(layout, progress.limits, gates, width), strict=True):
+            yield progress.envelope.centred(layout.signed(layout.base(gate), *choice))

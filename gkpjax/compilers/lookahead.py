@@ -3,7 +3,6 @@
 It minimises the sum of Tr[M M^T] over the steps, to which the error that loss adds is proportional.
 """
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,10 +16,10 @@ from ..lifts.descent import squared_norm
 from ..lifts.modular import LARGEST_ENTRY
 from ..lifts.table import lift_table
 from ..support.errors import InputError
+from .lift_step import lift_step
 from .sites.hardware import Limits, describe
 from .sites.layout import Layout, Move, Patch, in_phase_space
-from .sites.tracking import Envelope
-from .strategies import WHOLE_MODES, WINDOW_MODES, Strategy, lift_step
+from .sites.progress import WHOLE_MODES, WINDOW_MODES
 from .walks import walks
 
 _BEAM_ENTRIES = 2**22
@@ -45,16 +44,6 @@ class _Path(NamedTuple):
 
     choice: Choice
     earlier: "_Path | None"
-
-
-@dataclasses.dataclass
-class PlannedStrategy(Strategy):
-    """Follows the matrices that `search` chose, and adds the shortest shifts."""
-
-    plan: Iterator[Choice]
-
-    def choose(self, envelope: Envelope, gate: Gate, base: Move) -> Move:
-        return envelope.centred(self.layout.signed(base, *next(self.plan)))
 
 
 def search(layout: Layout, limits: Limits, gates: Sequence[Gate], width: int) -> list[Choice]:

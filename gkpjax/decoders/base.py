@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..lattice.lattice import Lattice
 from ..states.estimate import Estimate
 from ..states.state import GridState
 from ..states.weighted import Sums
 from ..support import checks
+from ..support.extensible import Extensible
 
 
-class Decoder(eqx.Module):
+class Decoder(Extensible):
     """A way to read a state's logical content.
 
     With `samples`, its lattice sum is estimated from that many points, with a standard error. That
@@ -32,6 +34,10 @@ class Decoder(eqx.Module):
     @abc.abstractmethod
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """The probability that every logical qudit of one state reads zero."""
+
+    def lattice_terms(self, lattice: Lattice, width: float) -> float:
+        # About how many terms its sum has in a window of this width; zero if it cannot sample.
+        return 0
 
 
 def combine(function: Callable[[Array], Array], sums: Sums, bound: Array) -> Estimate:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from ..gaussian.operation import Gaussian
 from ..lattice.code import Code, require_code
-from ..noise.channels import Noise
+from ..noise.description import Noise
 from ..states.blocks import Expansion
 from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.preparation import grid_state

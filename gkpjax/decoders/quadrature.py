@@ -1,5 +1,6 @@
 """Decoders that look only along the logical Z translations."""
 
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..lattice.action import modulo
+from ..lattice.lattice import Lattice
 from ..states.estimate import Estimate
 from ..states.state import GridState
 from ..states.weighted import Weights, weighted_sum
 from ..support.numerics import cast
+from .axes import pauli_axes
 from .base import Decoder, certain, combine
 
 
@@ -66,36 +69,46 @@ class _ShortestWeights(_AxisWeights):
         return np.array(self.dims) // 2
 
 
-def _along_z(
-    kind: type[_AxisWeights], samples: int | None, state: GridState, tolerance: Array, key: Any
+def read_axes(
+    state: GridState, vectors: Array, weights: Weights, tolerance: Array, **sampling: Any
 ) -> Estimate:
-    lattice = state.code.lattice
-    if not lattice.logical_pairs:
-        return certain(tolerance)
-    rows = lattice.modes + np.array(lattice.logical_pairs)
-    vectors, phases = cast(
-        (state.code.logical_paulis[1], (lattice.gauge / lattice.d)[rows]), tolerance.dtype
-    )
-    weights = kind(lattice.logical_dims, phases)
-    sums = weighted_sum(state, vectors, weights, tolerance, samples=samples, key=key)
+    """The probability that `weights` stands for, on the axes of `pauli_axes`."""
+    sums = weighted_sum(state, vectors, weights, tolerance, **sampling)
     return combine(lambda total: total[0], sums, sums.bound)
+
+
+def _along_z(kind: type, state: GridState, tolerance: Array, **sampling: Any) -> Estimate:
+    if not (dims := state.code.qudit_dimensions):
+        return certain(tolerance)
+    vectors, phases = cast(pauli_axes(state.code), tolerance.dtype)
+    return read_axes(state, vectors, kind(dims, phases), tolerance, **sampling)
 
 
 class HomodyneDecoder(Decoder):
     """Measure the quadrature of each logical Z, and round to the nearest logical value."""
 
     name: ClassVar[str] = "homodyne"
+    factorises: ClassVar[bool] = True
 
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """A true probability."""
-        return _along_z(BinWeights, self.samples, state, tolerance, key)
+        return _along_z(BinWeights, state, tolerance, samples=self.samples, key=key)
+
+    def lattice_terms(self, lattice: Lattice, width: float) -> float:
+        rows = lattice.modes + np.array(lattice.logical_pairs)
+        lengths = np.linalg.norm(lattice.basis[rows], axis=1) / lattice.d[rows]
+        return np.prod(width / lengths / np.where(lattice.d[rows] == 2, 2, 1))
 
 
 class PauliDecoder(Decoder):
     """Average the shortest translations of the logical Z group: (1 + <Z>) / 2 on one qubit."""
 
     name: ClassVar[str] = "pauli"
+    factorises: ClassVar[bool] = True
 
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """An expectation value, which is below 1 even for a fresh finite-energy state."""
-        return _along_z(_ShortestWeights, self.samples, state, tolerance, key)
+        return _along_z(_ShortestWeights, state, tolerance, samples=self.samples, key=key)
+
+    def lattice_terms(self, lattice: Lattice, width: float) -> float:
+        return math.prod(2 * (d // 2) + 1 for d in lattice.logical_dims)

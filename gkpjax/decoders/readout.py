@@ -13,27 +13,18 @@ from ..states.splitting import independent_parts
 from ..states.state import GridState, in_tracked_frame, over_batch, require_state
 from ..support.errors import InputError, unknown_name
 from .base import Decoder
-from .quadrature import HomodyneDecoder, PauliDecoder
-from .syndrome import ClosestPointDecoder, ProjectorDecoder, SyndromeDecoder
+from .registry import DECODERS, FRAMES
+from .syndrome import SyndromeDecoder
 
-DECODERS: dict[str, type[Decoder]] = {
-    kind.name: kind
-    for kind in (HomodyneDecoder, PauliDecoder, ProjectorDecoder, ClosestPointDecoder)
-}
-FRAMES = ("lab", "tracked")
 _MAX_DENSITY_DIMENSION = 256
 
 
 def as_decoder(decoder: Any) -> Decoder:
-    if isinstance(decoder, Decoder):
-        return decoder
-    if not isinstance(decoder, str) or decoder not in DECODERS:
-        raise unknown_name("decoder", decoder, DECODERS)
-    return DECODERS[decoder]()
+    return decoder if isinstance(decoder, Decoder) else DECODERS[decoder]()
 
 
 def is_tracked(frame: Any) -> bool:
-    if frame not in FRAMES:
+    if not isinstance(frame, str) or frame not in FRAMES:
         raise unknown_name("frame", frame, FRAMES)
     return frame == "tracked"
 
@@ -42,7 +33,7 @@ def is_tracked(frame: Any) -> bool:
 def _read(
     decoder: Any, density: bool, tracked: bool, state: GridState, tolerance: Array, key: Any
 ) -> Estimate:
-    read = decoder._density if density else decoder.all_zero
+    read = decoder.density if density else decoder.all_zero
     return over_batch(
         lambda one: read(in_tracked_frame(one) if tracked else one, tolerance, key), state
     )
@@ -59,9 +50,9 @@ def survival(
 ) -> Any:
     """The probability that every logical qudit reads zero.
 
-    `decoder` is "homodyne", "pauli", "projector", "closest-point" or a `Decoder`. The "tracked"
-    `frame` first undoes every gate applied, and the drift that they and the loss cause. `key` seeds
-    a decoder that samples. With `with_error`, the result is an `Estimate`.
+    `decoder` is a name or a `Decoder`. The "tracked" `frame` first undoes every gate applied, and
+    the drift that they and the loss cause. `key` seeds a decoder that samples. With `with_error`,
+    the result is an `Estimate`.
 
     >>> round(float(gk.survival(gk.grid_state(gk.square(), epsilon=0.1))), 5)
     0.99993
@@ -69,8 +60,8 @@ def survival(
     allowed = resolve_tolerance(tolerance, require_state(state))
     require_key(key)
     reader, tracked = as_decoder(decoder), is_tracked(frame)
-    # The built-in decoders factorise, which spares independent modes an exponentially long sum.
-    splits = type(reader) in DECODERS.values() and reader.samples is None and state.modes > 2
+    # Factorising spares independent modes an exponentially long sum. A subclass may not do so.
+    splits = vars(type(reader)).get("factorises") and reader.samples is None and state.modes > 2
     parts = independent_parts(state) if splits else [state]
     share = allowed if len(parts) == 1 else allowed / len(parts)
     estimates = [_read(reader, False, tracked, part, share, key) for part in parts]

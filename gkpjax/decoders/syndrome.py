@@ -163,6 +163,9 @@ class SyndromeDecoder(Decoder):
     def _cells(self, state: GridState, dtype: np.dtype) -> tuple[Cell, ...]:
         return ()
 
+    def lattice_terms(self, lattice: Lattice, width: float) -> float:
+        return width ** (2 * lattice.modes)
+
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """The first diagonal entry of the logical density matrix."""
         dimension = state.code.dimension
@@ -178,7 +181,7 @@ class SyndromeDecoder(Decoder):
             key,
         )
 
-    def _density(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
+    def density(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         lattice, dimension = state.code.lattice, state.code.dimension
         shifted, fourier = weyl_structure(lattice.dims)
 
@@ -197,15 +200,22 @@ class ProjectorDecoder(SyndromeDecoder):
     """Project onto the ideal code space: the logical state given a trivial syndrome."""
 
     name: ClassVar[str] = "projector"
+    factorises: ClassVar[bool] = True
 
 
 class ClosestPointDecoder(SyndromeDecoder):
     """Measure the syndrome ideally, and undo the shortest displacement that explains it."""
 
     name: ClassVar[str] = "closest-point"
+    factorises: ClassVar[bool] = True
 
     def _cells(self, state: GridState, dtype: np.dtype) -> tuple[Cell, ...]:
         return voronoi_cells(state.code, dtype)
+
+    def lattice_terms(self, lattice: Lattice, width: float) -> float:
+        if lattice.is_rectangular:
+            return HomodyneDecoder().lattice_terms(lattice, width)
+        return super().lattice_terms(lattice, width)
 
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """A true probability."""

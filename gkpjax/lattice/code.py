@@ -31,6 +31,11 @@ class Presentation:
         self.generators, self.gauge, self.transform = map(frozen, (generators, gauge, transform))
         self._identity = (self.generators.tobytes(), self.gauge.tobytes())
 
+    def __repr__(self) -> str:
+        # Fingerprints of users' objects include this, so it tells codes apart on any machine.
+        parts = self.generators.round(11) + 0.0, self.gauge.round(11) + 0.0, self.transform
+        return f"Presentation{tuple(part.tolist() for part in parts)}"
+
     def __hash__(self) -> int:
         return hash(self._identity)
 

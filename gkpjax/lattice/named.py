@@ -1,13 +1,14 @@
 """Codes with names."""
 
 import functools
-from collections.abc import Callable
+import inspect
 
 import numpy as np
 
 from ..support import checks
-from ..support.errors import InputError, unknown_name
+from ..support.errors import InputError
 from .code import Code, direct_sum, with_transform
+from .registry import CODES
 
 _MAX_DIMENSION = 10_000
 
@@ -70,18 +71,12 @@ def e8() -> Code:
     return Code.from_generators(np.sqrt(2) * rows)
 
 
-_ONE_MODE: dict[str, Callable[..., Code]] = {
-    "square": square,
-    "rectangular": rectangular,
-    "hexagonal": hexagonal,
-}
-_FIXED: dict[str, Callable[[], Code]] = {
-    "qunaught": qunaught,
-    "tesseract": tesseract,
-    "d4": d4,
-    "e8": e8,
-}
-CODE_NAMES = (*_ONE_MODE, "qutrit", *_FIXED)
+def qutrit() -> Code:
+    return square(dimension=3)
+
+
+def _is_scalable(name: str) -> bool:
+    return "dimension" in inspect.signature(CODES[name]).parameters
 
 
 def repeat_to(code: Code, modes: int | None, dimension: int | None, name: str) -> Code:
@@ -89,7 +84,7 @@ def repeat_to(code: Code, modes: int | None, dimension: int | None, name: str) -
     if dimension is not None and set(code.qudit_dimensions or (1,)) != {dimension}:
         raise InputError(
             f"The code {name} has divisors {code.divisors}, so dimension {dimension} does not "
-            f"apply. Leave it out, or choose from: {', '.join(_ONE_MODE)}."
+            f"apply. Leave it out, or choose from: {', '.join(filter(_is_scalable, CODES))}."
         )
     if modes is None or modes == code.modes:
         return code
@@ -104,12 +99,8 @@ def repeat_to(code: Code, modes: int | None, dimension: int | None, name: str) -
 def named_code(name: str, *, modes: int | None = None, dimension: int | None = None) -> Code:
     """The code called `name`, repeated to fill `modes`."""
     key = name.lower()
-    if key in _ONE_MODE:
-        return _ONE_MODE[key](
-            1 if modes is None else modes, dimension=2 if dimension is None else dimension
-        )
-    if key not in CODE_NAMES:
-        raise unknown_name("code", name, CODE_NAMES)
-    return repeat_to(
-        square(dimension=3) if key == "qutrit" else _FIXED[key](), modes, dimension, key
+    if not _is_scalable(key):
+        return repeat_to(CODES[key](), modes, dimension, key)
+    return CODES[key](
+        1 if modes is None else modes, dimension=2 if dimension is None else dimension
     )

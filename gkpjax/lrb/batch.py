@@ -13,20 +13,20 @@ from jaxtyping import Array, Float
 
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
 from ..compilers.base import Compiler
-from ..compilers.registry import as_compiler
-from ..compilers.simple import IdleCompiler
+from ..compilers.choice import as_compiler
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
 from ..noise.averaging import mirrored_mean
-from ..noise.channels import Dephasing, Noise, RandomRotation, as_operations
-from ..noise.propagation import step_noise
-from ..runs.settings import MAX_SEED, checked_lengths, require_size
+from ..noise.channels import Dephasing, RandomRotation
+from ..noise.description import Noise, as_operations, is_random
+from ..noise.step import step_noise
 from ..states.estimate import Estimate, resolve_tolerance
 from ..states.state import GridState, require_state
 from ..support import checks
 from ..support.errors import InputError, Notice
 from ..support.numerics import cast, float_dtype
 from .kernel import Kernel, Walk, final_state, sequence_key
+from .limits import MAX_SEED, checked_lengths, require_size
 from .reading import Reader, affordable_decoder
 
 
@@ -128,7 +128,7 @@ class _Plan(eqx.Module):
             seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
         dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
         steps: Steps | None = table_steps(state.code.lattice, gates, dtype)
-        if steps is None and not isinstance(chosen, IdleCompiler):
+        if steps is None and chosen.applies_gates:
             steps = cast(_host_steps(state, gates, seed, sequences, lengths), dtype)
         return _Plan(
             cast(state, dtype),
@@ -192,7 +192,7 @@ def sequence_survivals(
     dephasings = [
         index
         for index, one in enumerate(plan.operations)
-        if isinstance(one, Dephasing) and (checks.is_traced(one) or np.any(one.variance))
+        if isinstance(one, Dephasing) and is_random(one, state.modes)
     ]
     if dephasings:
         first, parts = dephasings[0], plan.operations

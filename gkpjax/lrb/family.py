@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..clifford.steps import Steps
 from ..compilers.base import Compiler
 from ..lattice.action import LatticeGate
-from ..noise.propagation import StepNoise
+from ..noise.step import StepNoise
 from .kernel import Kernel, Walk
 
 
@@ -28,7 +28,7 @@ class Family(eqx.Module):
 class _Follow(Compiler):
     envelope: LatticeGate
 
-    def _advance(self, *_: Any, **__: Any) -> LatticeGate:
+    def step_in_lattice(self, *_: Any) -> LatticeGate:
         return self.envelope
 
 

@@ -1,7 +1,19 @@
 """One benchmarking sequence, as pure functions for a driver to loop and vmap.
 
 Sequences of different lengths share their first steps: a walk advances once, and is closed by the
-inverse gate at each length.
+inverse gate at each length. After each step, the whole process so far is
+
+    envelope after error,
+
+where `envelope` is the exact product of the compiler's operations, and `error` is all the noise,
+moved to before the gates. A walk keeps these invariants:
+
+- `envelope` has the logical action of `product`, the least lift of the logical gates so far. If a
+  compiler breaks that, the envelope's shift is NaN from then on.
+- Its matrix holds integers that the float type represents exactly. Before that would fail, the walk
+  is marked `saturated` and frozen.
+- Its random numbers depend on (seed, index, time, purpose) alone. Stored runs are extended by that
+  rule, so it cannot change.
 """
 
 import dataclasses
@@ -15,13 +27,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..clifford.coordinates import to_physical, undeformed
 from ..clifford.steps import Step, Steps
-from ..compilers.base import BuiltinCompiler, Compiler
-from ..compilers.simple import IdleCompiler
+from ..compilers.base import Compiler, has_shortcut, step_as
 from ..gaussian.envelope import squeezing_cost
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code
 from ..noise.channels import trusted_channel
-from ..noise.propagation import Error, StepNoise
+from ..noise.step import Error, StepNoise
 from ..states.state import GridState
 from ..support.numerics import cast, congruence, matmul, matvec, row_sum, small_sum
 
@@ -33,6 +44,7 @@ class Walk(eqx.Module):
     product: LatticeGate
     envelope: LatticeGate
     error: Error
+    # The part of error.shift that the tracked frame undoes.
     drift: Float[Array, " dim"]
     # The envelope outgrew the float type, and was frozen.
     saturated: Bool[Array, ""]
@@ -53,6 +65,10 @@ class Kernel(eqx.Module):
     noise: StepNoise
     with_metrics: bool = eqx.field(static=True)
 
+    @property
+    def is_exact(self) -> bool:
+        return has_shortcut(type(self.compiler), "step_in_lattice")
+
     def start(self, key: PRNGKeyArray) -> Walk:
         dtype = self.noise.damping.excess.dtype
         identity = cast(LatticeGate.identity(self.code.lattice), dtype)
@@ -62,7 +78,7 @@ class Kernel(eqx.Module):
     def advance(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
         """The walk after its random step at `time`."""
         keys = _step_keys(walk.key, time)
-        idle = steps is None or isinstance(self.compiler, IdleCompiler)
+        idle = steps is None or not self.compiler.applies_gates
         step = Step(walk.product, walk.product) if idle else steps.draw(walk.product, time, keys[0])  # type: ignore[union-attr]
         return self._follow(walk, step, keys)
 
@@ -74,13 +90,10 @@ class Kernel(eqx.Module):
         return dataclasses.replace(closed, metrics=walk.metrics)
 
     def _follow(self, walk: Walk, step: Step, keys: tuple) -> Walk:
-        anchor = undeformed(self.code)
-        compiler = (
-            jax.lax.stop_gradient(self.compiler)
-            if isinstance(self.compiler, BuiltinCompiler)
-            else self.compiler
-        )
-        envelope = compiler._advance(anchor, walk.envelope, step.gate, step.product, keys[1])
+        # Exact choices are discrete. A user's compiler may have parameters to differentiate.
+        compiler = jax.lax.stop_gradient(self.compiler) if self.is_exact else self.compiler
+        choose = step_as("step_in_lattice", compiler)
+        envelope = choose(undeformed(self.code), walk.envelope, step.gate, step.product, keys[1])
         # Within this limit, the products of one more step are still exact.
         limit = 2.0**24 if envelope.matrix.dtype == np.float64 else 2.0**11
         size = small_sum(row_sum(jnp.square, envelope.matrix) + envelope.shift**2)

@@ -9,9 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..decoders.base import Decoder
-from ..decoders.quadrature import HomodyneDecoder, PauliDecoder
 from ..decoders.readout import as_decoder
-from ..decoders.syndrome import ClosestPointDecoder
 from ..states.state import GridState
 from .kernel import Walk, final_state
 
@@ -66,17 +64,7 @@ def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float 
     lattice = state.code.lattice
     # The window is about this many lattice constants wide, and a block's is about three points.
     width = 2 * math.sqrt(20 / (np.pi / 2 * math.tanh(epsilon)))
-    paulis = np.linalg.norm(lattice.basis, axis=1) / lattice.d
-    zs = paulis[lattice.modes + np.array(lattice.logical_pairs)]
-    terms: float
-    if isinstance(chosen, PauliDecoder):
-        terms = math.prod(2 * (d // 2) + 1 for d in lattice.logical_dims)
-    elif isinstance(chosen, HomodyneDecoder) or (
-        isinstance(chosen, ClosestPointDecoder) and lattice.is_rectangular
-    ):
-        terms = np.prod(width / zs / np.where(np.array(lattice.logical_dims) == 2, 2, 1))
-    else:
-        terms = width ** (2 * lattice.modes)
+    terms = chosen.lattice_terms(lattice, width)
     block_terms = sum(3.0 ** (2 * part.lattice.modes) for part in lattice.components)
     if terms <= 8 * _SAMPLES or terms * block_terms <= 27 * _AFFORDABLE_TERMS:
         return chosen

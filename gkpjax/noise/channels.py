@@ -2,32 +2,30 @@
 
 import abc
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from ..gaussian.operation import Gaussian, require_single
+from ..gaussian.operation import Gaussian
 from ..support import checks
 from ..support.errors import InputError, Notice
+from ..support.extensible import Extensible
 from ..support.numerics import (
     AnyArray,
-    congruence,
     float_dtype,
     matmul,
-    matvec,
     namespace,
     transpose,
 )
+from .propagation import propagate
 
 VACUUM_VARIANCE = 1 / (4 * np.pi)
 
 
-class Channel(eqx.Module):
+class Channel(Extensible):
     """A noise process. Subclass it and define `sample` to add your own."""
 
     @abc.abstractmethod
@@ -62,11 +60,12 @@ class GaussianChannel(Channel):
         return self
 
     def __matmul__(self, first: "GaussianChannel") -> "GaussianChannel":
-        return trusted_channel(
-            matmul(self.X, first.X),
-            congruence(self.X, first.Y) + self.Y,
-            matvec(self.X, first.d) + self.d,
-        )
+        def affine(array: AnyArray, offset: AnyArray) -> AnyArray:
+            product = matmul(self.X, array)
+            return product if offset is None else product + offset
+
+        added = None, self.Y, self.d
+        return trusted_channel(*propagate(affine, added, (first.X, first.Y, first.d)))
 
 
 def _require_physical(X: np.ndarray, Y: np.ndarray) -> None:
@@ -96,14 +95,15 @@ class PhaseInsensitive(Channel):
     """A channel that scales both quadratures of each mode alike, and adds isotropic noise."""
 
     @abc.abstractmethod
-    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
-        """The power gain and the added variance, each a scalar or one entry per mode."""
+    def gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+        # The power gain and the added variance, each a scalar or one entry per mode.
+        ...
 
     def sample(self, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
         """The channel on `modes` modes."""
         gain, variance = (
             namespace(part).tile(checks.per_mode(type(self).__name__, part, modes), 2)
-            for part in map(_as_array, self._gain_and_variance())
+            for part in map(_as_array, self.gain_and_variance())
         )
         xp = namespace(gain, variance)
         return trusted_channel(xp.diag(xp.sqrt(gain)), xp.diag(variance), xp.zeros_like(gain))
@@ -141,7 +141,7 @@ class Loss(PhaseInsensitive):
         self.thermal_photons = _non_negative("thermal_photons", thermal_photons)
         _same_modes(self.transmissivity, self.thermal_photons)
 
-    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+    def gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
         lost = 1 - self.transmissivity
         return self.transmissivity, lost * _environment(self.thermal_photons)
 
@@ -157,7 +157,7 @@ class Amplification(PhaseInsensitive):
         self.thermal_photons = _non_negative("thermal_photons", thermal_photons)
         _same_modes(self.gain, self.thermal_photons)
 
-    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+    def gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
         return self.gain, (self.gain - 1) * _environment(self.thermal_photons)
 
 
@@ -175,7 +175,7 @@ class DisplacementNoise(PhaseInsensitive):
     def __init__(self, variance: ArrayLike) -> None:
         self.variance = _non_negative("The displacement variance", variance)
 
-    def _gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+    def gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
         return namespace(self.variance).ones_like(self.variance), self.variance
 
 
@@ -221,26 +221,6 @@ class RandomRotation(Channel):
         return trusted_channel(matrix, jnp.zeros_like(matrix), jnp.zeros(2 * modes, matrix.dtype))
 
 
-Operation = Gaussian | Channel
-Noise = Operation | Sequence[Operation] | None
-
-
-def as_operations(noise: Any, modes: int) -> tuple[Operation, ...]:
-    """One operation, several in time order, or none, as a checked tuple."""
-    if noise is None:
-        return ()
-    operations = tuple(noise) if isinstance(noise, list | tuple) else (noise,)
-    for operation in operations:
-        if isinstance(operation, Gaussian):
-            require_single("The Gaussian operation", operation, modes)
-        elif not isinstance(operation, Channel):
-            raise InputError(
-                "Expected a Gaussian or a channel such as gkpjax.Loss(0.999), or a list of them; "
-                f"got {type(operation).__name__}."
-            )
-    return operations
-
-
 def require_key(key: Any) -> None:
     """None, or one random key in either of JAX's formats."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
@@ -250,12 +230,6 @@ def require_key(key: Any) -> None:
             f"key must be one random key, such as jax.random.key(0); got {key!r:.60}. "
             "Use jax.vmap for a batch of keys."
         )
-
-
-def trajectory(operation: Operation, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
-    if isinstance(operation, Gaussian):
-        return unitary_channel(operation)
-    return operation.sample(modes, key)
 
 
 def notice_heavy_loss(transmissivity: ArrayLike) -> None:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compilers.registry import COMPARED
+from ..results.curves import Curve
 from ..results.lifetimes import Interval
-from ..results.result import Curve, LRBResult
+from ..results.result import LRBResult
 from .experiments import GATE_SETS, Results, select
 
 _CURVES = "one-mode", "three-modes", "two-qubit-gates"
@@ -226,7 +228,6 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _lifetime_table(results: Results) -> str:
-    compilers = "constant", "random-walk", "gs", "lift"
     plain = select(results["loss"], transmissivity=0.999)
     rows = []
     for one in sorted(
@@ -234,13 +235,13 @@ def _lifetime_table(results: Results) -> str:
     ):
         settings = one.settings
         numbers = [
-            *(_value(one[name].crossing) for name in compilers),
+            *(_value(one[name].crossing) for name in COMPARED),
             _gain(one),
             _gain(one, "lift"),
         ]
         case = settings["modes"], settings["gates"], settings["frame"], f"{settings['dephasing']:g}"
         rows.append([*map(str, case), *(_figures([number]) for number in numbers)])
-    names = [f"`{name}`" for name in compilers]
+    names = [f"`{name}`" for name in COMPARED]
     return _table(
         ["Modes", "Gates", "Frame", "Dephasing", *names, "`gs` gain", "`lift` gain"], rows
     )

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from ..compilers.registry import COMPARED
 from ..lattice.named import square
 from ..noise.channels import Dephasing, Loss
 from ..results.result import LRBResult
@@ -12,7 +13,6 @@ from ..states.state import GridState, apply
 
 EPSILON = 0.1
 GATE_SETS = "clifford", "elementary"
-_COMPILERS = ["constant", "random-walk", "gs", "lift"]
 _EARLY = [1, 2, 3, 4, 5, 7, 10, 14, 20, 30, 50, 70, 100, 140, 200]
 
 # Results by the name of their study.
@@ -21,7 +21,7 @@ Results = dict[str, list[LRBResult]]
 
 def studies(quick: bool) -> dict[str, dict[str, Any]]:
     """The arguments of `run_sweep`, by name. A full run extends the files of a quick one."""
-    curves = {"compilers": ["idle", *_COMPILERS], "transmissivity": 0.999}
+    curves = {"compilers": ["idle", *COMPARED], "transmissivity": 0.999}
     grids: dict[str, dict[str, Any]] = {
         "one-mode": curves | {"lengths": [*_EARLY, *range(300, 1401, 100)]},
         "three-modes": curves
@@ -32,11 +32,11 @@ def studies(quick: bool) -> dict[str, dict[str, Any]]:
             "modes": [1, 2, 3],
             "gates": list(GATE_SETS),
             "transmissivity": [0.99, 0.997, 0.999, 0.9997, 0.9999],
-            "compilers": _COMPILERS,
+            "compilers": COMPARED,
         },
         "walks": {"modes": [1, 2, 3], "walk_length": [1, 2, 3], "compilers": ["gs"]},
-        "tracked": {"modes": [1, 2, 3], "frame": "tracked", "compilers": _COMPILERS},
-        "dephasing": {"modes": [1, 2], "dephasing": [1e-5, 1e-4, 1e-3], "compilers": _COMPILERS},
+        "tracked": {"modes": [1, 2, 3], "frame": "tracked", "compilers": COMPARED},
+        "dephasing": {"modes": [1, 2], "dephasing": [1e-5, 1e-4, 1e-3], "compilers": COMPARED},
     }
     shared = {"epsilon": EPSILON, "sequences": 64 if quick else 2048}
     return {name: grid | shared for name, grid in grids.items()}

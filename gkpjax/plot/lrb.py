@@ -1,17 +1,17 @@
 """Pictures of benchmarking results."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..results.curves import Curve
+from ..results.result import LRBResult
+from ..results.table import heading, varying
 from ..support import checks
 from ..support.errors import InputError, unknown_name
 from .style import MARKERS, axes_or_new, literal, series_style
-
-if TYPE_CHECKING:
-    from ..results.result import Curve, LRBResult
 
 _METRICS = {
     "squeezing": r"squeezing, Tr ln$^2(MM^T)$",
@@ -22,7 +22,7 @@ _LINES = "-", "--", ":", "-."
 _LINEAR_SPAN = 5
 
 
-def survival(result: "LRBResult", *, ax: Axes | None = None) -> Axes:
+def survival(result: LRBResult, *, ax: Axes | None = None) -> Axes:
     """Survival against length, with 95% bands and fitted curves. The legend gives lifetimes.
 
     >>> result = gk.run_lrb(gk.square(), compilers=["lift"], sequences=32)
@@ -50,7 +50,7 @@ def survival(result: "LRBResult", *, ax: Axes | None = None) -> Axes:
 
 
 def envelope_metrics(
-    result: "LRBResult", *, metric: str = "squeezing", ax: Axes | None = None
+    result: LRBResult, *, metric: str = "squeezing", ax: Axes | None = None
 ) -> Axes:
     """The envelope's "squeezing" or "displacement": its mean, and shading up to its maximum.
 
@@ -76,14 +76,12 @@ def envelope_metrics(
 
 
 def lifetimes(
-    results: Sequence["LRBResult"], *, against: str | None = None, ax: Axes | None = None
+    results: Sequence[LRBResult], *, against: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """A sweep's lifetimes and their 95% intervals, against one setting such as "epsilon".
 
     The default is the setting with the most values. Undetermined lifetimes are counted, not drawn.
     """
-    from ..results.result import LRBResult
-    from ..results.table import heading, varying
 
     if not isinstance(results, Sequence) or not results:
         raise InputError("results must be a list of results, such as gkpjax.run_sweep(study).")
@@ -129,9 +127,7 @@ def _draw_lifetimes(ax: Axes, found: list, numeric: bool, **style: Any) -> None:
     ax.errorbar(x, value, [value - low, high - value], linewidth=1, capsize=2, **style)
 
 
-def _length_axes(result: "LRBResult", ax: Axes | None) -> Axes:
-    from ..results.result import LRBResult
-    from ..results.table import heading
+def _length_axes(result: LRBResult, ax: Axes | None) -> Axes:
 
     checks.instance("result", result, LRBResult, "gkpjax.run_lrb(code)")
     ax = axes_or_new(ax, (7.6, 4.2))
@@ -143,13 +139,13 @@ def _length_axes(result: "LRBResult", ax: Axes | None) -> Axes:
     return ax
 
 
-def _label(curve: "Curve") -> str:
+def _label(curve: Curve) -> str:
     lifetime = curve.lifetime.value
     shown = "not determined" if lifetime is None else f"{lifetime:.{0 if lifetime > 99 else 1}f}"
     return literal(f"{curve.compiler}: {shown}")
 
 
-def _band(ax: Axes, curve: "Curve", x: np.ndarray, colour: str) -> None:
+def _band(ax: Axes, curve: Curve, x: np.ndarray, colour: str) -> None:
     """The band passes through the points, and between them takes the shape of the fit."""
     assert curve.stderr is not None
     shape = curve.fit or np.zeros_like

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 
+from ..compilers.registry import BENCHMARKED
 from ..support.errors import InputError
 from ..support.files import replacing
 
@@ -14,12 +15,11 @@ from ..support.files import replacing
 COLOURS = "#000000", "#D55E00", "#CC79A7", "#009E73", "#0072B2", "#E69F00", "#56B4E9"
 MARKERS = "x", "s", "v", "^", "o", "D", "P"
 DIVERGING = "RdBu_r"
-_COMPILERS = "idle", "constant", "random-walk", "gs", "lift"
 
 
 def series_style(name: str, index: int = 0) -> dict[str, Any]:
     """The colour and marker of a compiler, the same in every picture; `index` for other series."""
-    slot = _COMPILERS.index(name) if name in _COMPILERS else (5 + index) % len(COLOURS)
+    slot = BENCHMARKED.index(name) if name in BENCHMARKED else (5 + index) % len(COLOURS)
     return {"color": COLOURS[slot], "marker": MARKERS[slot], "markersize": 4}
 
 

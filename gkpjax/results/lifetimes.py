@@ -74,6 +74,12 @@ class Lifetimes:
     _crossing_replicates: _Replicates | None = field(default=None, repr=False, compare=False)
 
 
+def draining_length(transmissivity: ArrayLike, gain: ArrayLike) -> float:
+    """The steps in which every mode that loses energy is down to 1/e^2 of it."""
+    rates = np.atleast_1d(-np.log(np.multiply(transmissivity, gain)))
+    return float(2 / rates[rates > 0].min()) if (rates > 0).any() else np.inf
+
+
 def analyse(lengths: ArrayLike, sums: ArrayLike, counts: ArrayLike, floor: float) -> Lifetimes:
     """The lifetime and the 1/e crossing of a survival curve.
 

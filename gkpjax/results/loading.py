@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..support.errors import InputError, Notice
 from ..support.files import checked_path
-from .description import Description, identifier
+from .identity import Description, identifier
 from .records import read_contents
 from .result import LRBResult, notice_flagged
 from .tally import Tally

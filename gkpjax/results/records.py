@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import __version__
 from ..support.errors import InputError, Notice
-from .description import Description
+from .identity import Description
 from .tally import Block, Tally
 
 FORMAT, VERSION = "gkpjax-lrb", 1

@@ -2,14 +2,12 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ..runs.settings import NOISELESS, draining_length
+from ..noise.registry import NOISELESS
 from ..support.tables import aligned
-from .lifetimes import Interval
-
-if TYPE_CHECKING:
-    from .result import Curve, LRBResult
+from .curves import Curve, Curves
+from .lifetimes import Interval, draining_length
 
 _USUAL_RATIOS = ("gs", "random-walk"), ("lift", "random-walk"), ("lift", "gs")
 _LEVELS_OFF = (
@@ -35,7 +33,7 @@ def _interval(interval: Interval) -> str:
     return f"{_number(interval.value)} [{_number(interval.low)}, {_number(interval.high)}]"
 
 
-def _curve_table(curve: "Curve") -> str:
+def _curve_table(curve: Curve) -> str:
     metrics = "mean_squeezing", "max_squeezing", "max_displacement"
     rows = [["length", "survival", "stderr", *(m.replace("_", " ") for m in metrics), "flagged"]]
     for i, length in enumerate(curve.lengths):
@@ -47,7 +45,7 @@ def _curve_table(curve: "Curve") -> str:
     return f"{curve.compiler} ({curve.sequences:,} sequences)\n{aligned(shown)}"
 
 
-def varying(results: Sequence["LRBResult"]) -> list[str]:
+def varying(results: Sequence[Curves]) -> list[str]:
     """The coordinates that tell these results apart."""
     places = [result.coordinates() for result in results]
     keys = [key for key in places[0] if any(place[key] != places[0][key] for place in places)]
@@ -58,7 +56,7 @@ def varying(results: Sequence["LRBResult"]) -> list[str]:
     return keys
 
 
-def heading(results: Sequence["LRBResult"], width: int = 100) -> str:
+def heading(results: Sequence[Curves], width: int = 100) -> str:
     """The settings that the results share. Those that are switched off are left out."""
     places = [result.coordinates() for result in results]
     unremarkable = NOISELESS | {"walk_length": 2, "precision": "float64", "tolerance": 1e-8}
@@ -74,7 +72,7 @@ def heading(results: Sequence["LRBResult"], width: int = 100) -> str:
     return text.replace("\xa0", " ")
 
 
-def _notes(result: "LRBResult") -> list[str]:
+def _notes(result: Curves) -> list[str]:
     notes, settings = [], result.settings
     drained = draining_length(settings["transmissivity"], settings["gain"])
     for curve in result:
@@ -90,11 +88,11 @@ def _notes(result: "LRBResult") -> list[str]:
     return notes
 
 
-def format_result(result: "LRBResult") -> str:
+def format_result(result: Curves) -> str:
     rows = [["compiler", *_LIFETIME_COLUMNS]] + [[c.compiler, *_lifetimes(c)] for c in result]
     names = [curve.compiler for curve in result]
     pairs = [pair for pair in _USUAL_RATIOS if set(pair) <= set(names)]
-    for pair in pairs or result._pairs()[: len(names) - 1]:
+    for pair in pairs or result.pairs()[: len(names) - 1]:
         rows.append([" / ".join(pair), *_lifetimes(result.ratio(*pair))])
     proven = ["The lifts are proven minimal."] if result.settings["lift_proven_minimal"] else []
     notes = "\n".join(_notes(result) + proven)
@@ -102,7 +100,7 @@ def format_result(result: "LRBResult") -> str:
     return "\n\n".join(filter(None, sections))
 
 
-def format_results(results: Sequence["LRBResult"]) -> str:
+def format_results(results: Sequence[Curves]) -> str:
     """One row for each curve, or the full tables of a single result."""
     if len(results) == 1:
         return format_result(results[0])

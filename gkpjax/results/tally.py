@@ -4,13 +4,23 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ..runs.engine import Samples
 from . import lifetimes
-from .result import Column, Curve
+from .curves import Column, Curve
 
 GROUPS = 256
+
+
+class Samples(NamedTuple):
+    """One row for each sequence, and one column for each length. Metrics end in (squeezing,
+    displacement): `metrics` before the inverse step, and `peak_metrics` over all steps."""
+
+    survival: Float[np.ndarray, "sequences *lengths"]
+    bound: Float[np.ndarray, "sequences *lengths"]
+    flagged: Bool[np.ndarray, "sequences *lengths"]
+    metrics: Float[np.ndarray, "sequences *lengths 2"]
+    peak_metrics: Float[np.ndarray, "sequences *lengths 2"]
 
 
 class Block(NamedTuple):

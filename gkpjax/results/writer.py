@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from .. import __version__
 from ..support.errors import InputError, Notice
-from .description import Description, essence
+from .identity import LATER_DEFAULTS, Description, essence
 from .records import Contents, CurveKey, header_line, read_contents
 from .tally import Tally
 
@@ -102,8 +102,8 @@ def _require_same_run(contents: Contents, points: dict[str, Description], path: 
 
 
 def _difference(old: Description, new: Description, place: str = "") -> str:
-    for key in new:
-        there, here = old.get(key), new[key]
+    for key in new | old:
+        there, here = (one.get(key, LATER_DEFAULTS.get(key)) for one in (old, new))
         if there == here:
             continue
         if key == "code":

@@ -10,16 +10,18 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ..results.description import Description, describe, identifier
+from ..noise.step import step_noise
+from ..results.identity import Description, identifier
 from ..results.records import CurveKey, block_line
 from ..results.result import LRBResult
-from ..results.tally import GROUPS, Tally, blocks
+from ..results.tally import GROUPS, Samples, Tally, blocks
 from ..results.writer import Writer
 from ..support.errors import InputError
 from . import devices
-from .engine import Chunk, Engine, OverBudget, Samples, stack_columns
+from .description import describe
+from .engine import Chunk, Engine, OverBudget, stack_columns
 from .lengths import PILOT_SEQUENCES, automatic_lengths
-from .settings import NOISELESS, STRENGTHS, Effort, Settings
+from .settings import Effort, Settings
 
 T = TypeVar("T")
 # Noises share a walk if their curves are about as long, since all run to the longest length.
@@ -39,7 +41,7 @@ def collect(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
         named: dict[str, Settings] = {}
         described: dict[str, Description] = {}
         for point in points:
-            description = describe(point)
+            description = describe(point, stored=effort.out is not None)
             if (key := identifier(description)) not in named:
                 named[key], described[key] = point, description
         _require_agreement((list(named), effort.sequences, effort.target_stderr))
@@ -74,8 +76,9 @@ def _grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
 
 def _programs(point: Settings, description: Description) -> Hashable:
     """Equal for points that differ only in the values that kernels take at run time."""
-    shapes = tuple(getattr(point, key).shape for key in STRENGTHS)
-    return identifier(description, *STRENGTHS), shapes, bool(point.dephasing.any())
+    shapes = tuple(value.shape for value in (point.epsilon, *point.strengths.values()))
+    noise = jax.tree.structure(step_noise(point.operations, point.code.modes))
+    return identifier(description, "epsilon", *point.strengths), shapes, noise
 
 
 def _finished(tally: Tally | None, effort: Effort) -> bool:
@@ -123,7 +126,7 @@ class _Curves:
     def _by_noise(self, keys: Iterable[str]) -> list[list[str]]:
         """Points that differ only in epsilon differ only in their readout."""
         return _grouped(
-            keys, lambda key: tuple(getattr(self.points[key], k).tobytes() for k in NOISELESS)
+            keys, lambda key: tuple(map(np.ndarray.tobytes, self.points[key].strengths.values()))
         )
 
     def _choose_lengths(self, keys: list[str], report: Callable[[int], None]) -> None:

@@ -2,21 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
-from ..compilers.base import BuiltinCompiler
-from ..compilers.simple import IdleCompiler
 from ..lrb.batch import steps_axes, unfaithful
 from ..lrb.family import Family, FamilyKernel
 from ..lrb.kernel import Kernel, Walk, sequence_key
 from ..lrb.reading import Reader, Reading
-from ..noise.propagation import StepNoise, step_noise
+from ..noise.step import StepNoise, step_noise
+from ..results.tally import Samples
 from ..support.errors import InputError
 from ..support.numerics import cast
 from . import devices
@@ -26,17 +25,6 @@ from .settings import Settings
 _STEPS_PER_CALL = 1024
 # A readout holds hundreds of terms for each sequence, so fewer of them fit a processor's cache.
 _CPU_READ_BATCH = 256
-
-
-class Samples(NamedTuple):
-    """One row for each sequence, and one column for each length. Metrics end in (squeezing,
-    displacement): `metrics` before the inverse step, and `peak_metrics` over all steps."""
-
-    survival: Float[np.ndarray, "sequences *lengths"]
-    bound: Float[np.ndarray, "sequences *lengths"]
-    flagged: Bool[np.ndarray, "sequences *lengths"]
-    metrics: Float[np.ndarray, "sequences *lengths 2"]
-    peak_metrics: Float[np.ndarray, "sequences *lengths 2"]
 
 
 class OverBudget(InputError):
@@ -101,7 +89,7 @@ class Engine:
         return self._placed(step_noise(point.operations, point.code.modes))
 
     def draws_on_host(self, name: str) -> bool:
-        return self.steps is None and not isinstance(self.kernels[name].compiler, IdleCompiler)
+        return self.steps is None and self.kernels[name].compiler.applies_gates
 
     def samples(self, name: str, indices: np.ndarray, lengths: Iterable[int]) -> Samples:
         """These sequences at the increasing lengths. The devices must divide their number."""
@@ -126,9 +114,7 @@ class Chunk:
             stacked = jax.tree.map(lambda *parts: np.stack(parts), *noises)
             quiet, stacked = engine._placed((step_noise(None, settings.code.modes), stacked))
             self._kernel = FamilyKernel(dataclasses.replace(kernel, noise=quiet), stacked)
-        self._steps: Steps | None = (
-            None if isinstance(kernel.compiler, IdleCompiler) else engine.steps
-        )
+        self._steps: Steps | None = engine.steps if kernel.compiler.applies_gates else None
         self._sampler = None
         self._walks = self._call(_start, self._kernel, np.uint32(seed), indices.astype(np.uint32))
         if engine.draws_on_host(name):
@@ -164,8 +150,7 @@ class Chunk:
         if isinstance(walks, Family):
             walks = self._call(_member, walks, np.int32(noise))
         closed = self._call(_close, kernel, self._steps, walks, _time(self._time))
-        trusted = isinstance(kernel.compiler, BuiltinCompiler)
-        if not trusted and not np.asarray(self._call(_faithful, kernel, closed)).all():
+        if not kernel.is_exact and not np.asarray(self._call(_faithful, kernel, closed)).all():
             raise unfaithful(kernel.compiler)
         return closed
 

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..noise.registry import NOISELESS
 from ..results.fit import ONE_OVER_E
+from ..results.lifetimes import draining_length
 from .engine import Chunk, Engine
-from .settings import NOISELESS, Settings, draining_length
+from .settings import Settings
 
 PILOT_SEQUENCES = 32
 _PILOT_SEED = 0
@@ -35,7 +37,7 @@ def automatic_lengths(
     first: dict[int, float] = {}
     longest = [float(_PROBES[-1])] * len(points)
     # Vacuum mostly reads zero, so a curve may level off above its 1/e point.
-    drained = draining_length(points[0].transmissivity, points[0].gain)
+    drained = draining_length(points[0].strengths["transmissivity"], points[0].strengths["gain"])
     for length in _PROBES:
         for chunk in chunks:
             chunk.advance_to(length, report)
@@ -58,7 +60,9 @@ def automatic_lengths(
 
 
 def _is_quiet(point: Settings) -> bool:
-    return not point.noise and all(np.all(getattr(point, k) == off) for k, off in NOISELESS.items())
+    return not point.noise and all(
+        np.all(point.strengths[k] == off) for k, off in NOISELESS.items()
+    )
 
 
 def _grid(longest: float) -> tuple[int, ...]:

@@ -3,15 +3,16 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from ..compilers.base import Compiler
-from ..compilers.registry import COMPILERS
+from ..compilers.registry import BENCHMARKED
 from ..decoders.base import Decoder
 from ..lattice.code import Code
-from ..noise.channels import Noise
+from ..noise.description import Noise
 from ..results.result import LRBResult, notice_flagged
 from ..support.errors import Notice
 from .collect import collect
@@ -21,7 +22,7 @@ from .settings import Effort, Settings, checked_effort, checked_settings
 def run_lrb(
     code: Code,
     *,
-    compilers: Sequence[str | Compiler] | Mapping[str, str | Compiler] = tuple(COMPILERS),
+    compilers: Sequence[str | Compiler] | Mapping[str, str | Compiler] = BENCHMARKED,
     epsilon: ArrayLike = 0.1,
     transmissivity: ArrayLike = 0.999,
     dephasing: ArrayLike = 0.0,
@@ -43,6 +44,7 @@ def run_lrb(
     out: str | os.PathLike | None = None,
     memory: float | None = None,
     progress: bool = False,
+    **strengths: Any,
 ) -> LRBResult:
     """Benchmark compilers on the same random sequences, and fit their lifetimes.
 
@@ -59,6 +61,7 @@ def run_lrb(
         target_stderr: Stop a curve once none of its standard errors is larger.
         out: A result file to create, resume or extend.
         memory: The budget for working arrays in GB: 1 on a CPU, or half of the accelerators'.
+        strengths: Any other noise that has a name.
 
     >>> result = gk.run_lrb(gk.square(), compilers=["lift"], sequences=32)
     >>> round(result["lift"].crossing.value, -2)
@@ -70,7 +73,7 @@ def run_lrb(
         dephasing=dephasing, thermal_photons=thermal_photons, gain=gain,
         displacement_noise=displacement_noise, noise=noise, gates=gates, decoder=decoder,
         frame=frame, seed=seed, walk_length=walk_length, precision=precision, tolerance=tolerance,
-        label=label,
+        label=label, **strengths,
     )  # fmt: skip
     return run_points([settings], effort)[0]
 

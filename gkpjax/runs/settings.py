@@ -11,69 +11,25 @@ import numpy as np
 
 from ..clifford.steps import listed_gates
 from ..compilers.base import Compiler
-from ..compilers.registry import as_compiler, require_name
+from ..compilers.choice import as_compiler
+from ..compilers.registry import COMPILERS
 from ..decoders.base import Decoder
 from ..decoders.readout import as_decoder, is_tracked
-from ..lattice.code import Code, require_code
+from ..lattice.code import Code
+from ..lrb.limits import MAX_SEED, checked_lengths, require_size
 from ..lrb.reading import affordable_decoder
-from ..noise.channels import (
-    Amplification,
-    Dephasing,
-    DisplacementNoise,
-    Loss,
-    Operation,
-    as_operations,
-    notice_heavy_loss,
-)
+from ..noise.channels import notice_heavy_loss
+from ..noise.description import Operation, as_operations, host_strengths
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support import checks
 from ..support.errors import InputError, unknown_name
 from ..support.files import checked_path
 
-MAX_MODES = 12
-MAX_LENGTH = 10_000_000
-MAX_LENGTHS = 1000
 MAX_SEQUENCES = 2**31 - 1
 _SEQUENCES, _SEQUENCES_WITH_TARGET = 256, 1_000_000
-MAX_SEED = 2**32 - 1
 MIN_EPSILON, MAX_EPSILON = 1e-3, 10
 PRECISIONS = ("float64", "float32")
-# Each noise strength, with the value at which it does nothing.
-NOISELESS = {
-    "transmissivity": 1.0,
-    "dephasing": 0.0,
-    "thermal_photons": 0.0,
-    "gain": 1.0,
-    "displacement_noise": 0.0,
-}
-STRENGTHS = ("epsilon", *NOISELESS)
-
-
-def draining_length(transmissivity: Any, gain: Any) -> float:
-    """The steps in which every mode that loses energy is down to 1/e^2 of it."""
-    rates = np.atleast_1d(-np.log(np.multiply(transmissivity, gain)))
-    return float(2 / rates[rates > 0].min()) if (rates > 0).any() else np.inf
-
-
-def require_size(code: Code) -> None:
-    if require_code(code).modes > MAX_MODES:
-        raise InputError(f"Benchmarking is limited to {MAX_MODES} modes; got {code.modes}.")
-
-
-def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
-    listed = isinstance(lengths, list | tuple | range | set) or getattr(lengths, "ndim", 0) == 1
-    if not listed or not 0 < len(lengths) <= MAX_LENGTHS:
-        raise InputError(
-            f"lengths must list from 1 to {MAX_LENGTHS} integers, such as [1, 20, 50]."
-        )
-    if checks.is_traced(lengths):
-        raise InputError("lengths set the shape of the result, so they must be Python integers.")
-    given = tuple(checks.integer("Each length", length, 1, MAX_LENGTH) for length in lengths)
-    ordered = tuple(sorted(set(given)))
-    if not sort and given != ordered:
-        raise InputError(f"lengths must increase; got {list(given)}.")
-    return ordered
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,11 +42,7 @@ class Settings:
     walk_length: int
     lengths: dict[str, tuple[int, ...] | None]
     epsilon: np.ndarray
-    transmissivity: np.ndarray
-    dephasing: np.ndarray
-    thermal_photons: np.ndarray
-    gain: np.ndarray
-    displacement_noise: np.ndarray
+    strengths: dict[str, np.ndarray]
     noise: tuple[Operation, ...]
     gates: str
     decoder: str | Decoder
@@ -117,15 +69,7 @@ class Settings:
 
     @property
     def operations(self) -> tuple[Operation, ...]:
-        return *standard_noise(**{name: getattr(self, name) for name in NOISELESS}), *self.noise
-
-
-def standard_noise(
-    *, transmissivity: Any, dephasing: Any, thermal_photons: Any, gain: Any, displacement_noise: Any
-) -> tuple[Loss, Dephasing, Amplification, DisplacementNoise]:
-    """The channels that the named strengths stand for, in time order."""
-    loss = Loss(transmissivity, thermal_photons=thermal_photons)
-    return loss, Dephasing(dephasing), Amplification(gain), DisplacementNoise(displacement_noise)
+        return as_operations([self.strengths, *self.noise], self.code.modes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,11 +110,6 @@ def checked_settings(
     compilers: Any,
     lengths: Any,
     epsilon: Any,
-    transmissivity: Any,
-    dephasing: Any,
-    thermal_photons: Any = 0.0,
-    gain: Any = 1.0,
-    displacement_noise: Any = 0.0,
     noise: Any,
     gates: str,
     decoder: str | Decoder,
@@ -180,27 +119,14 @@ def checked_settings(
     precision: str | None,
     tolerance: float,
     label: str = "",
+    **strengths: Any,
 ) -> Settings:
     require_size(code)
-    if checks.is_traced(code, epsilon, transmissivity, dephasing, noise, seed):
+    if checks.is_traced(code, epsilon, strengths, noise, seed):
         raise InputError("run_lrb runs on the host. Under jit, vmap or grad, use lrb_survival.")
-    given = epsilon, transmissivity, dephasing, thermal_photons, gain, displacement_noise
-    for name, value in zip(STRENGTHS, given, strict=True):
-        if any(isinstance(entry, bool) for entry in jax.tree.leaves(value)):
-            raise InputError(f"{name} must be a number; got {value!r:.80}.")
-    strengths = {
-        "epsilon": checks.positive_epsilon(epsilon),
-        "transmissivity": Loss(transmissivity).transmissivity,
-        "dephasing": Dephasing(dephasing).variance,
-        "thermal_photons": Loss(1, thermal_photons=thermal_photons).thermal_photons,
-        "gain": Amplification(gain).gain,
-        "displacement_noise": DisplacementNoise(displacement_noise).variance,
-    }
-    for name, value in strengths.items():
-        checks.per_mode(name, value, code.modes)
-        values = np.asarray(value, dtype=float).ravel() + 0.0
-        strengths[name] = np.asarray(values if np.ptp(values) else values[0])
-    if not MIN_EPSILON <= strengths["epsilon"].min() <= strengths["epsilon"].max() <= MAX_EPSILON:
+    widths = checks.host_strength("epsilon", epsilon, code.modes)
+    strengths = host_strengths(strengths, code.modes)
+    if not MIN_EPSILON <= checks.positive_epsilon(widths).min() <= widths.max() <= MAX_EPSILON:
         raise InputError(
             f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON} in a benchmark; got {epsilon}."
         )
@@ -220,20 +146,9 @@ def checked_settings(
     listed_gates(code.lattice, str(gates))
     notice_heavy_loss(strengths["transmissivity"])
     return Settings(
-        code=code,
-        label=str(label),
-        given_compilers=named,
-        walk_length=walk_length,
-        lengths=each,
-        noise=extra,
-        gates=gates,
-        decoder=decoder,
-        frame=frame,
-        seed=seed,
-        precision=precision,
-        tolerance=float(allowed),
-        **strengths,
-    )
+        code, str(label), named, walk_length, each, widths, strengths, extra, gates, decoder, frame,
+        seed, precision, float(allowed),
+    )  # fmt: skip
 
 
 def _by_name(compilers: Any) -> dict[str, Any]:
@@ -243,7 +158,7 @@ def _by_name(compilers: Any) -> dict[str, Any]:
     given = list(compilers.values() if labels is not None else compilers)
     for one in given:
         if not isinstance(one, Compiler):
-            require_name(one)
+            COMPILERS[one]
     names = [str(label) for label in labels or [getattr(one, "name", one) for one in given]]
     if not names or len(set(names)) < len(names):
         raise InputError(

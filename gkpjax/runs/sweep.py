@@ -14,19 +14,21 @@ import numpy as np
 
 from ..lattice.code import Code
 from ..lattice.files.loading import load_code
-from ..lattice.named import CODE_NAMES
+from ..lattice.registry import CODES
+from ..noise.registry import NOISELESS
 from ..results.result import LRBResult
 from ..support.errors import InputError, unknown_name
 from ..support.files import as_text, checked_path, read_bytes
 from .run import run_lrb, run_points
-from .settings import STRENGTHS, Settings, checked_effort, checked_settings
+from .settings import Settings, checked_effort, checked_settings
 
 MAX_POINTS = 10_000
 _CODE_AXES = "code", "modes", "dimension"
-_AXES = (*_CODE_AXES, "gates", "decoder", "frame", "walk_length", *STRENGTHS)
+_AXES = (*_CODE_AXES, "gates", "decoder", "frame", "walk_length", "epsilon", *NOISELESS)
 _SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise"
 _KEYS = (*_AXES, *_SHARED, "sequences", "target_stderr")
 _DEFAULTS: dict[str, Any] = {
+    **NOISELESS,
     **{key: option.default for key, option in inspect.signature(run_lrb).parameters.items()},
     **{"code": "square", "modes": None, "dimension": None},
 }
@@ -116,7 +118,7 @@ def _points(values: dict[str, Any], folder: Path) -> list[Settings]:
             if modes not in (None, source.modes) or dimension is not None:
                 raise InputError("modes and dimension apply to names and files, not to a Code.")
             return source, f"code {index}"
-        named = str(source).lower() in CODE_NAMES
+        named = str(source).lower() in CODES
         found = folder / source if not named and (folder / source).exists() else source
         return load_code(found, modes=modes, dimension=dimension), str(source)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,12 @@ import stim
 from ..circuits.circuit import Circuit
 from ..circuits.instructions import Gate
 from ..circuits.reading import read_circuit
-from ..compilers.base import BuiltinCompiler, Compiler
-from ..compilers.gs import GSCompiler
-from ..compilers.lookahead import PlannedStrategy, search
-from ..compilers.registry import COMPILERS, as_compiler, require_name
+from ..compilers.base import Compiler, has_shortcut, step_as
+from ..compilers.choice import circuit_compiler
 from ..compilers.sites.hardware import Limits, describe, squeezing_db
 from ..compilers.sites.layout import Layout, Move, fill, in_phase_space
+from ..compilers.sites.progress import Progress
 from ..compilers.sites.tracking import Envelope
-from ..compilers.strategies import (
-    CustomStrategy,
-    GreedyStrategy,
-    LiftStrategy,
-    RandomStrategy,
-    Strategy,
-)
 from ..lattice.code import Code
 from ..lattice.lattice import frozen
 from ..lattice.named import square
@@ -72,25 +65,31 @@ class Compilation:
     """One compiler's pass over a circuit. It ends with its `steps` and their `envelope`."""
 
     def __init__(self, job: Job, compiler: str | Compiler) -> None:
-        self.job, self.strategy = job, _strategy(job, compiler)
-        self.name = compiler if isinstance(compiler, str) else str(compiler.name)
-        self.is_lift = isinstance(self.strategy, LiftStrategy)
+        self.job, self.compiler = job, circuit_compiler(compiler, job.layout.code)
+        self.name, gates = str(self.compiler.name), job.circuit.gates
         self._physical: dict[tuple, tuple[np.ndarray, np.ndarray, float, float]] = {}
-        refusal = self._follow(self.strategy)
-        if refusal and self.is_lift:
-            plan = search(job.layout, job.limits, job.circuit.gates, job.beam_width)
-            refusal = self._follow(PlannedStrategy(job.layout, job.limits, iter(plan)))
+        self._choose = step_as("step_in_circuit", self.compiler)
+        start = self._start()
+        refusal = self._follow(self._choose(start, gate, job.layout.base(gate)) for gate in gates)
+        if refusal and has_shortcut(type(self.compiler), "plan_within_limits"):
+            plan = self.compiler.plan_within_limits(self._start(), gates, job.beam_width)
+            refusal = self._follow(plan)
         if refusal:
             raise refusal
 
-    def _follow(self, strategy: Strategy) -> InputError | None:
-        """Compile the gates in turn, and stop at the first step that breaks a limit."""
+    def _start(self) -> Progress:
         job = self.job
-        self.envelope = Envelope(job.layout, certify=self.is_lift)
+        self.envelope = Envelope(job.layout, certify=self.compiler.lifts_envelopes)
         self.steps: list[ScheduleStep] = []
         self.notices = list(job.circuit.notices)
-        for gate in job.circuit.gates:
-            move = strategy.choose(self.envelope, gate, job.layout.base(gate))
+        generator = np.random.default_rng(job.seed)
+        self._progress = Progress(job.layout, job.limits, self.envelope, generator)
+        return self._progress
+
+    def _follow(self, moves: Iterator[Move]) -> InputError | None:
+        """Take each gate's move as it is chosen, and stop at the first that breaks a limit."""
+        job = self.job
+        for gate, move in zip(job.circuit.gates, moves, strict=True):
             if not job.limits.allows(move.gate.matrix[None], move.patch)[0]:
                 return job.limits.refusal(gate, move.gate.matrix[None], move.patch)
             was_exact = not self.envelope.overflowed
@@ -116,19 +115,15 @@ class Compilation:
 
     def close(self, inverse: Move) -> ScheduleStep:
         """Take one more step, free of limits, given the base implementation of the inverse."""
-        layout, envelope = self.job.layout, self.envelope
         gate = Gate("The inverse", tuple(range(self.job.circuit.qubits)), stim.Tableau(0), "end")
-        if self.is_lift:
-            undo = envelope.on(layout.whole).inverse(layout.lattice).matrix
-            return self.take(gate, envelope.centred(layout.signed(inverse, layout.whole, undo)))
-        unlimited = dataclasses.replace(self.strategy, limits=Limits())
-        return self.take(gate, unlimited.choose(envelope, gate, inverse))
+        unlimited = dataclasses.replace(self._progress, limits=Limits(), closing=True)
+        return self.take(gate, self._choose(unlimited, gate, inverse))
 
     def _notice_overflow(self, gate: Gate) -> None:
-        rests = ", and gs keeps the base gates" if isinstance(self.strategy, GreedyStrategy) else ""
         self.notices.append(
             f"At {describe(gate)}, the envelope of the {self.name} compiler outgrows 64-bit "
-            f"floats. From there on its metrics are left out{rests}; the steps stay exact."
+            f"floats. From there on its metrics are left out, and guide no choice; the steps "
+            "stay exact."
         )
         warnings.warn(self.notices[-1], Notice, stacklevel=5)
 
@@ -153,35 +148,6 @@ class Compilation:
         )
 
 
-def _same_summands(*codes: Code) -> bool:
-    first, second = ({part.lattice for part in code.lattice.components} for code in codes)
-    return first == second
-
-
-def _strategy(job: Job, compiler: Any) -> Strategy:
-    layout, limits, generator = job.layout, job.limits, np.random.default_rng(job.seed)
-    if isinstance(compiler, Compiler) and type(compiler) not in COMPILERS.values():
-        return CustomStrategy(layout, limits, as_compiler(compiler, layout.code), generator)
-    # A built-in compiler's object gives only its kind and options; the layout gives the code.
-    name = compiler.name if isinstance(compiler, BuiltinCompiler) else compiler
-    if isinstance(compiler, BuiltinCompiler) and not _same_summands(compiler.code, layout.code):
-        raise InputError(
-            f"The {name} compiler was built for another code. Pass that one as `code`."
-        )
-    require_name(name)
-    if name == "idle":
-        raise InputError(
-            "The idle compiler applies no gates, so it cannot compile a circuit. "
-            "Choose from: constant, random-walk, gs, lift."
-        )
-    if name == "gs":
-        length = compiler.walk_length if isinstance(compiler, GSCompiler) else 2
-        return GreedyStrategy(layout, limits, length)
-    if name == "random-walk":
-        return RandomStrategy(layout, limits, generator)
-    return (LiftStrategy if name == "lift" else Strategy)(layout, limits)
-
-
 def compile_circuit(
     source: Any,
     *,
@@ -198,7 +164,7 @@ def compile_circuit(
     Args:
         source: Anything that `read_circuit` takes.
         code: A code of qubits, repeated to hold the circuit's. The default is the square code.
-        compiler: "lift", "gs", "random-walk", "constant" or a `Compiler`.
+        compiler: A compiler's name, or a `Compiler`.
         max_squeezing_db: A cap on the strongest squeezer of each step.
         coupling: The pairs of modes that a step may mix, or "line" or "ring".
         pauli_frame: Leave logical Paulis to software, instead of displacing.

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +20,8 @@ from ..support import checks
 from ..support.errors import InputError
 from ..support.files import as_text, read_bytes
 from ..support.numerics import times_omega
+from .contents import Contents
 from .step import ScheduleStep
-
-if TYPE_CHECKING:
-    from .schedule import Schedule
 
 FORMAT, VERSION = "gkpjax-schedule", 1
 _METRICS = "envelope_squeezing", "envelope_trace", "envelope_displacement"
@@ -59,7 +57,7 @@ def _code_to_dict(code: Code) -> dict[str, Any]:
     }
 
 
-def to_dict(schedule: "Schedule") -> dict[str, Any]:
+def to_dict(schedule: Contents) -> dict[str, Any]:
     head = {"format": FORMAT, "version": VERSION, "modes": schedule.modes}
     names = [field.name for field in dataclasses.fields(schedule) if field.name != "code"]
     body = {name: _plain(getattr(schedule, name)) for name in names}

@@ -4,17 +4,22 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from ..circuits.instructions import Basis, Measurement
 from ..circuits.parities import Check, find_checks
 from ..compilers.base import Compiler
+from ..compilers.lift import LiftCompiler
+from ..compilers.registry import COMPARED
 from ..compilers.sites.hardware import Limits
 from ..compilers.sites.layout import Move
 from ..lattice.action import LatticeGate, shortest
 from ..lattice.code import Code
-from ..noise.channels import Dephasing, Loss, notice_heavy_loss
+from ..noise.channels import notice_heavy_loss
+from ..noise.description import Noise, as_operations, host_strengths, is_random
+from ..noise.step import step_noise
 from ..support import checks
 from ..support.errors import InputError
 from .compiling import Compilation, Job
@@ -91,10 +96,11 @@ def _outcomes(
 def predict_circuit(
     source: Any,
     *,
-    compilers: Sequence[str | Compiler] = ("constant", "random-walk", "gs", "lift"),
+    compilers: Sequence[str | Compiler] = COMPARED,
     epsilon: ArrayLike = 0.1,
     transmissivity: ArrayLike = 1.0,
     dephasing: ArrayLike = 0.0,
+    noise: Noise = None,
     code: Code | None = None,
     max_squeezing_db: float | None = None,
     coupling: Any = None,
@@ -103,36 +109,40 @@ def predict_circuit(
     trajectories: int = 128,
     samples: int = 2**16,
     seed: int = 0,
+    **strengths: ArrayLike,
 ) -> list[Prediction]:
     """For each compiler, a circuit's survival and the error rates of its measurements.
 
-    Loss and then dephasing act on every mode after every step. Each qubit is read by homodyne
-    detection along its Pauli. Dephasing is averaged over `trajectories`, and a sum that is too long
-    may be estimated from `samples` terms. The other options are those of `compile_circuit`.
+    The named strengths and then `noise` act on every mode after every step, as in `run_lrb`. Each
+    qubit is read by homodyne detection along its Pauli. Random noise is averaged over
+    `trajectories`, and a sum that is too long may be estimated from `samples` terms. The other
+    options are those of `compile_circuit`.
     """
     job = Job.checked(source, code, max_squeezing_db, coupling, pauli_frame, beam_width, seed)
-    circuit, lattice = job.circuit, job.layout.lattice
+    circuit, lattice, code = job.circuit, job.layout.lattice, job.layout.code
     compilers = [compilers] if isinstance(compilers, str | Compiler) else compilers
     if not isinstance(compilers, list | tuple) or not compilers:
         raise InputError(f"compilers must be a list such as ['gs', 'lift']; got {compilers!r:.80}.")
-    eta = checks.concrete("transmissivity", Loss(transmissivity).transmissivity)
-    loss = Loss(checks.per_mode("transmissivity", eta, lattice.modes))
-    notice_heavy_loss(eta)
-    variance = checks.concrete("dephasing", Dephasing(dephasing).variance)
-    variance = checks.per_mode("dephasing", variance, lattice.modes)
+    strengths |= {"transmissivity": transmissivity, "dephasing": dephasing}
+    named = host_strengths(strengths, lattice.modes)
+    notice_heavy_loss(named["transmissivity"])
+    operations = as_operations(named, lattice.modes) + as_operations(noise, lattice.modes)
+    if checks.is_traced(operations):
+        raise InputError("predict_circuit runs on the host. Under jit, vmap or grad, use evolve.")
+    each_step = jax.device_get(step_noise(operations, lattice.modes))
     samples = checks.integer("samples", samples, 256, 2**24)
     trajectories = checks.integer("trajectories", trajectories, 2, 2**20)
-    count = trajectories if variance.any() else 1
+    count = trajectories if any(is_random(one, lattice.modes) for one in operations) else 1
     if count > (most := _MAX_CHANNEL_ENTRIES // (2 * lattice.modes) ** 2):
         raise InputError(
             f"{count:,} trajectories of {lattice.modes} modes need too much memory. "
             f"Use at most {most:,}."
         )
     checks.concrete("epsilon", checks.positive_epsilon(epsilon))
-    start = prepare(job.layout.code, circuit.preparations, epsilon)
+    start = prepare(code, circuit.preparations, epsilon)
     runs = [Compilation(job, compiler) for compiler in compilers]
     plain = dataclasses.replace(job, limits=Limits(), pauli_frame=False)
-    same = [run for run in runs if run.is_lift and not job.limits and not job.pauli_frame]
+    same = [run for run in runs if type(run.compiler) is LiftCompiler and job == plain]
     inverse = _base_inverse(same[0] if same else Compilation(plain, "lift"))
     ideal = find_checks(circuit)
     prepared = [Measurement(q, basis, False, "") for q, basis in enumerate(circuit.preparations)]
@@ -140,14 +150,14 @@ def predict_circuit(
 
     def predict(run: Compilation) -> Prediction:
         # Every compiler meets the same noise.
-        noise = loss, variance, np.random.default_rng(job.seed)
+        generator = np.random.default_rng(job.seed)
         channels: Channels | None = Channels.identity(lattice.modes, count)
 
         def read(steps: Sequence, measurements: Sequence[Measurement]) -> Readout:
             nonlocal channels
             lost = channels is None or run.envelope.overflowed
-            channels = None if lost else channels.after(steps, *noise)  # type: ignore[union-attr]
-            return Readout(start, channels, lattice, measurements, run.frame(), samples, job.seed)
+            channels = None if lost else channels.after(steps, each_step, generator)  # type: ignore[union-attr]
+            return Readout(start, channels, code, measurements, run.frame(), samples, job.seed)
 
         final = read(run.steps, circuit.measurements)
         outcomes = _outcomes(final, circuit.measurements, ideal)

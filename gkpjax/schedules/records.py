@@ -14,17 +14,15 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..circuits.instructions import Measurement
 from ..circuits.parities import Check, solutions
-from ..decoders.base import combine
-from ..decoders.quadrature import BinWeights
+from ..decoders.axes import pauli_axes
+from ..decoders.quadrature import BinWeights, read_axes
 from ..lattice.action import modulo
-from ..lattice.automorphisms import phase_space_indices
-from ..lattice.lattice import Lattice
+from ..lattice.code import Code
 from ..noise.channels import trusted_channel
 from ..states.estimate import Estimate, acceptable
 from ..states.state import GridState
-from ..states.weighted import weighted_sum
 from ..support.numerics import AnyArray, cast, float_dtype, matmul
-from .simulation import Channels, pauli
+from .simulation import Channels
 
 _TOLERANCE = 1e-9
 # The most outcomes that are summed jointly in full: for one channel, and for each of many.
@@ -108,8 +106,7 @@ def _sums(
     def one(inputs: tuple[Any, Array]) -> Estimate:
         (X, Y, d, cancelled), key = inputs
         state = dataclasses.replace(start, channel=trusted_channel(X, Y, d), cancelled=cancelled)
-        sums = weighted_sum(state, vectors, weights, tolerance, samples=samples, key=key)
-        return combine(lambda total: total[0], sums, sums.bound)
+        return read_axes(state, vectors, weights, tolerance, samples=samples, key=key)
 
     return jax.lax.map(one, (channels, jax.random.split(jax.random.key(seed), len(channels.d))))
 
@@ -124,7 +121,7 @@ class Readout:
         self,
         start: GridState,
         channels: Channels | None,
-        lattice: Lattice,
+        code: Code,
         measurements: Sequence[Measurement],
         frame: str,
         samples: int,
@@ -134,14 +131,9 @@ class Readout:
         self.dtype = float_dtype(start)
         self.channels: Any = channels and cast(channels, self.dtype)
         self.count = 1 if channels is None else len(channels.d)
-        self.vectors = np.zeros((len(measurements), 2 * lattice.modes))
-        self.phases = np.zeros(len(measurements))
-        for index, one in enumerate(measurements):
-            powers, phase = pauli(lattice, one.qubit, one.basis)
-            rows = phase_space_indices([lattice.logical_pairs[one.qubit]], lattice.modes)
-            flipped = one.inverted != (frame[one.qubit] not in ("I", one.basis))
-            self.vectors[index] = powers @ lattice.basis[rows] / 2
-            self.phases[index] = phase + flipped / 2
+        self.vectors, phases = pauli_axes(code, [(one.qubit, one.basis) for one in measurements])
+        flips = [one.inverted != (frame[one.qubit] not in ("I", one.basis)) for one in measurements]
+        self.phases = phases + np.array(flips) / 2
         self._known: dict[tuple[Check, ...], _Range] = {}
 
     def passes(self, *checks: Check) -> Probability:

@@ -1,6 +1,5 @@
 """A compiled circuit: one Gaussian operation for each gate."""
 
-import dataclasses
 import json
 import os
 from pathlib import Path
@@ -9,23 +8,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..circuits.instructions import Basis, Measurement
-from ..compilers.sites.hardware import Edges
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.automorphisms import phase_space_indices
-from ..lattice.code import Code
 from ..support.errors import InputError
 from ..support.files import write_text
 from . import file as schedule_file
 from . import text as schedule_text
+from .contents import Contents
 from .simulation import photons_along, prepare
-from .step import ScheduleStep
 
 _MAX_DENSE_ENTRIES = 2**28
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Schedule:
+class Schedule(Contents):
     """What `compile_circuit` returns.
 
     Attributes:
@@ -35,21 +30,6 @@ class Schedule:
         pauli_frame: With a software frame, the Pauli on each qubit that completes the circuit
             after the last step, such as "IXZ". Otherwise None.
     """
-
-    code: Code
-    compiler: str
-    steps: tuple[ScheduleStep, ...]
-    preparations: tuple[Basis, ...]
-    measurements: tuple[Measurement, ...]
-    pauli_frame: str | None
-    max_squeezing_db: float | None
-    coupling: Edges | None
-    notices: tuple[str, ...]
-
-    @property
-    def modes(self) -> int:
-        """The number of modes."""
-        return self.code.modes
 
     def gates(self) -> Gaussian:
         """The steps as one batch of operations on all the modes, as `evolve` takes them.

@@ -9,29 +9,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float
 
 from ..circuits.instructions import Basis
+from ..decoders.axes import pauli
 from ..lattice.automorphisms import phase_space_indices
 from ..lattice.code import Code
 from ..lattice.lattice import Lattice
-from ..noise.channels import Loss
+from ..noise import host
+from ..noise.step import StepNoise
 from ..states.characteristic import state_moments
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from .step import ScheduleStep
-
-
-def pauli(lattice: Lattice, qubit: int, basis: Basis) -> tuple[Int[np.ndarray, " 2"], float]:
-    """(a, b) and a phase in turns, such that the Pauli is exp(2 pi i phase) T(a X + b Z).
-
-    Y is along the shorter of X + Z and Z - X.
-    """
-    rows = phase_space_indices([lattice.logical_pairs[qubit]], lattice.modes)
-    x, z = lattice.basis[rows]
-    a, b = {"X": (1, 0), "Z": (0, 1), "Y": (-1 if x @ z > 1e-9 else 1, 1)}[basis]
-    phase = lattice.gauge[rows] @ (a, b) / 2 + (basis == "Y") * (1 - a) / 4
-    return np.array([a, b]), float(phase)
 
 
 def prepare(code: Code, bases: Sequence[Basis], epsilon: ArrayLike) -> GridState:
@@ -80,40 +70,13 @@ class Channels(NamedTuple):
         return Channels(X, 0 * X, 0 * X[:, 0], np.zeros(trajectories))
 
     def after(
-        self,
-        steps: Sequence[ScheduleStep],
-        loss: Loss,
-        dephasing: Float[np.ndarray, " modes"],
-        generator: np.random.Generator,
+        self, steps: Sequence[ScheduleStep], noise: StepNoise, generator: np.random.Generator
     ) -> "Channels":
-        """The channels after these steps, with loss and then dephasing on every mode after each."""
+        """The channels after these steps, with the noise on every mode after each."""
         X, Y, d, cancelled = (part.copy() for part in self)
-        modes = len(dephasing)
-        noise, axes = loss.sample(modes, None), np.arange(2 * modes)
-        gain, variance = np.diag(noise.X), np.diag(noise.Y)
-        gains = np.outer(gain, gain)
         for step in steps:
-            rows, matrix = phase_space_indices(step.modes, modes), step.symplectic
-            X[:, rows], d[:, rows] = matrix @ X[:, rows], d[:, rows] @ matrix.T + step.shift
+            rows, matrix = phase_space_indices(step.modes, d.shape[1] // 2), step.symplectic
             deviations = np.sqrt(np.abs(Y[:, rows, rows]))
             cancelled = np.maximum(cancelled, ((deviations @ np.abs(matrix).T) ** 2).sum(1))
-            Y[:, rows] = matrix @ Y[:, rows]
-            Y[:, :, rows] = Y[:, :, rows] @ matrix.T
-            X *= gain[:, None]
-            Y *= gains
-            d *= gain
-            Y[:, axes, axes] += variance
-            if dephasing.any():
-                angles = np.sqrt(dephasing) * generator.standard_normal((len(X), modes))
-                X, d = _rotated(X, angles), _rotated(d[..., None], angles)[..., 0]
-                Y = _rotated(_rotated(Y, angles).mT, angles)
+            X, Y, d = host.after_noise(noise, host.after_gate(step, rows, (X, Y, d)), generator)
         return Channels(X, Y, d, np.maximum(cancelled, np.einsum("kii->k", Y)))
-
-
-def _rotated(matrices: np.ndarray, angles: Float[np.ndarray, "K modes"]) -> np.ndarray:
-    cos, sin, (q, p) = (
-        np.cos(angles)[..., None],
-        np.sin(angles)[..., None],
-        np.split(matrices, 2, 1),
-    )
-    return np.concatenate([cos * q + sin * p, cos * p - sin * q], axis=1)

@@ -1,18 +1,14 @@
-"""Schedules and predictions as text."""
+"""Schedules as text."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from ..support import checks
 from ..support.tables import aligned
+from .contents import Contents
 from .step import ScheduleStep
 
-if TYPE_CHECKING:
-    from .prediction import Prediction
-    from .schedule import Schedule
 
-
-def _indices(values: Sequence[int]) -> str:
+def index_list(values: Sequence[int]) -> str:
     if len(values) > 5:
         return f"{values[0]},{values[1]},...,{values[-1]} ({len(values)})"
     return ",".join(map(str, values))
@@ -29,7 +25,7 @@ def _row(number: int, step: ScheduleStep) -> list[str]:
         step.envelope_squeezing,
         step.envelope_displacement,
     )
-    where = str(number), step.gate, _indices(step.qubits), _indices(step.modes)
+    where = str(number), step.gate, index_list(step.qubits), index_list(step.modes)
     return [*where, *map(_number, sizes), "yes" if step.proven_minimal else "no"]
 
 
@@ -47,7 +43,7 @@ def _totals(steps: Sequence[ScheduleStep]) -> list[str]:
     ]
 
 
-def summary(schedule: "Schedule", rows: int | None) -> str:
+def summary(schedule: Contents, rows: int | None) -> str:
     steps = schedule.steps
     shown = steps if rows is None else steps[: checks.integer("rows", rows, 0, 2**62)]
     lines = [
@@ -69,26 +65,3 @@ def summary(schedule: "Schedule", rows: int | None) -> str:
         if len(shown) < len(steps):
             lines.append(f"... and {len(steps) - len(shown):,} more")
     return "\n".join(lines)
-
-
-def prediction_tables(predictions: Sequence["Prediction"], rows: int | None) -> str:
-    """The compilers side by side, and then each outcome's error rate."""
-    table = [["compiler", "survival", "worst qubit's survival", "record error rate"]]
-    for one in predictions:
-        worst = min(one.qubit_survival, key=lambda chance: chance.low)
-        table.append([one.compiler, str(one.survival), str(worst), str(one.error_rate or "-")])
-    parts = [aligned(table, left=1)]
-    outcomes = predictions[0].outcomes
-    if outcomes and rows != 0:
-        table = [["record", "measures", "ideally", *(one.compiler for one in predictions)]]
-        for index, outcome in enumerate(outcomes[:rows]):
-            ideal = "random" if outcome.check is None else str(outcome.parity)
-            if outcome.check is not None and len(outcome.check) > 1:
-                ideal = f"parity of {_indices(outcome.check)} is {outcome.parity}"
-            rates = [str(one.outcomes[index].error_rate or "-") for one in predictions]
-            table.append([str(index), f"{outcome.basis}{outcome.qubit}", ideal, *rates])
-        parts.append("Error rate of each outcome\n" + aligned(table, left=3))
-        if len(table) <= len(outcomes):
-            parts[-1] += f"\n... and {len(outcomes) - len(table) + 1:,} more"
-    parts.append("A plain number is exact, 'a +- b' is sampled, and 'a to b' gives bounds.")
-    return "\n\n".join(parts)

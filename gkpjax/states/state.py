@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.code import Code, block_diagonal, direct_sum
 from ..noise import channels
-from ..noise.channels import GaussianChannel, Noise, trusted_channel
+from ..noise.channels import GaussianChannel, trusted_channel
+from ..noise.description import Noise, as_operations, is_tracked_noise, trajectory
 from ..support import checks
 from ..support.errors import InputError
 from ..support.numerics import (
@@ -182,17 +183,15 @@ def _followed_by(history: tuple, step: GaussianChannel, is_gate: bool, is_predic
     )
 
 
-def _applied(state: GridState, operations: tuple, key: PRNGKeyArray | None) -> GridState:
+def _applied(state: GridState, operations: tuple, gates: int, key: Any) -> GridState:
+    """A `Gaussian` is a gate among the first `gates` operations, and noise after them."""
     dtype = float_dtype(state)
     history = state.channel, state.gates, state.drift, state.cancelled
     for index, operation in enumerate(operations):
         own_key = None if key is None else jax.random.fold_in(key, index)
-        history = _followed_by(
-            history,
-            cast(channels.trajectory(operation, state.modes, own_key), dtype),
-            isinstance(operation, Gaussian),
-            isinstance(operation, Gaussian | channels.PhaseInsensitive | GaussianChannel),
-        )
+        is_gate = index < gates and isinstance(operation, Gaussian)
+        step = cast(trajectory(operation, state.modes, own_key), dtype)
+        history = _followed_by(history, step, is_gate, is_gate or is_tracked_noise(operation))
     return GridState(state.code, history[0], state.blocks, *history[1:])
 
 
@@ -207,9 +206,9 @@ def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None
     """
     require_state(state)
     channels.require_key(key)
-    operations = channels.as_operations(operation, state.modes)
+    operations = as_operations(operation, state.modes)
     state = cast(state, float_dtype(state, operations))
-    return over_batch(_applied, state, operations, key)
+    return over_batch(_applied, state, operations, len(operations), key)
 
 
 def evolve(
@@ -217,7 +216,8 @@ def evolve(
 ) -> GridState:
     """The state after a batch of `gates` in time order, with `noise` after each one.
 
-    The sequence is composed by one scan, so its length does not affect compile time.
+    The sequence is composed by one scan, so its length does not affect compile time. A
+    `Gaussian` in `noise` is an error, which neither the envelope nor the tracked frame follows.
     """
     require_state(state)
     checks.instance("gates", gates, Gaussian, "gkpjax.Gaussian(matrices, shifts)")
@@ -227,11 +227,11 @@ def evolve(
             f"got shape {gates.symplectic.shape}."
         )
     channels.require_key(key)
-    operations = channels.as_operations(noise, state.modes)
+    operations = as_operations(noise, state.modes)
     dtype = float_dtype(state, gates, operations)
 
     def step(now: GridState, inputs: tuple) -> tuple[GridState, None]:
-        return _applied(now, (inputs[0], *operations), inputs[1]), None
+        return _applied(now, (inputs[0], *operations), 1, inputs[1]), None
 
     inputs = cast(gates, dtype), None if key is None else jax.random.split(key, len(gates))
     return over_batch(lambda one: jax.lax.scan(step, one, inputs)[0], cast(state, dtype))

@@ -1,4 +1,13 @@
-"""Weighted sums of the characteristic function over a lattice: the form of every readout."""
+"""Weighted sums of the characteristic function over a lattice: the form of every readout.
+
+On the span of the vectors, chi(k) = exp(-k F k + 2 pi i phase k) r(k), where the blocks' ratio r is
+periodic and below a known ceiling. With F = T^T T for a triangular T, the Gaussian splits into one
+factor for each axis, centred on a point that the earlier axes fix. So the sum runs over a slanted
+box, whose widths are run-time values chosen to leave a tail below the tolerance.
+
+The bound adds that tail, the truncation inside r, and rounding. It is infinite when the box is too
+large or F is mostly rounding error. Neither the box nor the bound carries a derivative.
+"""
 
 import abc
 import functools

@@ -10,16 +10,16 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..clifford.gates import logical_gate
-from ..decoders.quadrature import BinWeights
+from ..decoders.axes import pauli_axes
+from ..decoders.quadrature import BinWeights, read_axes
 from ..gaussian.envelope import displacement_metric, squeezing_metric
 from ..gaussian.operation import Gaussian, identity, trusted
 from ..lattice.code import Code, require_code
 from ..lattice.named import square
-from ..noise.channels import Noise, as_operations
+from ..noise.description import Noise, as_operations
 from ..schedules.schedule import Schedule
 from ..states.preparation import grid_state
 from ..states.state import GridState, apply, evolve, in_tracked_frame
-from ..states.weighted import weighted_sum
 from ..support import checks
 from ..support.errors import InputError
 from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, trajectory_keys
@@ -79,7 +79,7 @@ def best_circuit_epsilon(
     operations = as_operations(noise, code.modes)
     with jax.enable_x64(True):
         widths = epsilon_per_mode(start, bounds, code.modes)
-        keys = trajectory_keys(operations, trajectories, seed)
+        keys = trajectory_keys(operations, code.modes, trajectories, seed)
 
         def failure(epsilon: Array) -> Array:
             # The envelope is round after the preparing gates, and the tracked frame undoes them.
@@ -94,18 +94,15 @@ def best_circuit_epsilon(
 
 def _errors(state: GridState) -> Float[Array, ""]:
     """The mean number of qudits that do not read zero. Each takes a sum over one axis only."""
-    lattice, tolerance = state.code.lattice, jnp.asarray(1e-13)
-    dims = np.array(lattice.logical_dims)
-    phases = (lattice.gauge / lattice.d)[lattice.modes + np.array(lattice.logical_pairs)]
+    dims, (zs, phases) = np.array(state.code.qudit_dimensions), pauli_axes(state.code)
 
     def error(d: int, vector: Array, phase: Array) -> Array:
-        sums = weighted_sum(state, vector[None], BinWeights((d,), phase[None]), tolerance)
-        return (1 - sums.values[0, 0]) * jnp.where(sums.bound < 1e-9, 1, np.nan)
+        zero = read_axes(state, vector[None], BinWeights((d,), phase[None]), jnp.asarray(1e-13))
+        return (1 - zero.value) * jnp.where(zero.bound < 1e-9, 1, np.nan)
 
-    zs = state.code.logical_paulis[1]
     errors = [
         jax.vmap(functools.partial(error, d))(zs[dims == d], phases[dims == d])
-        for d in sorted(set(lattice.logical_dims))
+        for d in sorted(set(dims.tolist()))
     ]
     return jnp.concatenate(errors).sum()
 

@@ -10,9 +10,9 @@ from ..compilers.base import Compiler
 from ..decoders.base import Decoder
 from ..lattice.code import Code
 from ..lrb.batch import lrb_survival
+from ..lrb.limits import require_size
 from ..lrb.reading import affordable_decoder
-from ..noise.channels import Noise
-from ..runs.settings import require_size
+from ..noise.description import Noise
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support.errors import InputError

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ..gaussian.operation import Gaussian
-from ..noise.channels import Dephasing, GaussianChannel, PhaseInsensitive
-from ..runs.settings import MAX_SEED
+from ..lrb.limits import MAX_SEED
+from ..noise.description import is_random
 from ..support import checks
 from .optimizer import Optimum, minimize, with_notice
 from .parameters import Positive
@@ -57,13 +56,9 @@ def least_failure(
     return found
 
 
-def trajectory_keys(operations: tuple, trajectories: int, seed: int) -> PRNGKeyArray:
+def trajectory_keys(operations: tuple, modes: int, trajectories: int, seed: int) -> PRNGKeyArray:
     """The fixed keys that a study averages over: one, if nothing in `operations` is random."""
     count = checks.integer("trajectories", trajectories, 1, 2**20)
-    fixed = all(
-        isinstance(one, Gaussian | GaussianChannel | PhaseInsensitive)
-        or (isinstance(one, Dephasing) and not np.any(one.variance))
-        for one in operations
-    )
+    fixed = not any(is_random(one, modes) for one in operations)
     key = jax.random.key(checks.integer("seed", seed, 0, MAX_SEED))
     return jax.random.split(key, 1 if fixed else count)

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..decoders.channel import logical_channel
 from ..lattice.code import Code, require_code
-from ..noise.channels import Noise, as_operations
+from ..noise.description import Noise, as_operations
 from ..support import checks
 from ..support.errors import InputError
 from .failure import least_failure, trajectory_keys
@@ -41,7 +41,7 @@ def best_lattice(
         )
     operations, epsilon = as_operations(noise, 1), checks.positive_epsilon(epsilon)
     with jax.enable_x64(True):
-        keys = trajectory_keys(operations, trajectories, seed)
+        keys = trajectory_keys(operations, 1, trajectories, seed)
         shape = Symplectic(_NUDGE if start is None else start)
         shape.start = shape.start.astype(float)
 

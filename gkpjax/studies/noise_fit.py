@@ -16,9 +16,10 @@ from ..compilers.base import Compiler
 from ..decoders.base import Decoder
 from ..lattice.code import Code
 from ..lrb.batch import sequence_survivals
+from ..lrb.limits import MAX_SEED, checked_lengths, require_size
 from ..noise.channels import Dephasing, Loss
+from ..noise.description import Noise, as_operations
 from ..results.lifetimes import Interval
-from ..runs.settings import MAX_SEED, checked_lengths, require_size
 from ..states.preparation import grid_state
 from ..support import checks
 from ..support.errors import InputError, Notice, unknown_name
@@ -56,14 +57,17 @@ class NoiseFit:
 
 
 @eqx.filter_jit
-def _simulate(x: ArrayLike, names: tuple, given: dict, code: Code, options: dict) -> tuple:
+def _simulate(
+    x: ArrayLike, names: tuple, given: dict, code: Code, known: tuple, options: dict
+) -> tuple:
     """The Jacobian of the mean survival, and each sequence's survival and error bound."""
 
     def mean(x: Array) -> tuple[Array, Array]:
         values = given | dict(zip(names, x, strict=True))
         noise: list[Any] = [Loss(values["transmissivity"])]
         noise += [Dephasing(values["dephasing"])] if "dephasing" in values else []
-        each = sequence_survivals(grid_state(code, epsilon=values["epsilon"]), noise, **options)
+        state = grid_state(code, epsilon=values["epsilon"])
+        each = sequence_survivals(state, [*noise, *known], **options)
         return each[0].mean(1), each
 
     return jax.jacfwd(mean, has_aux=True)(x)
@@ -79,6 +83,7 @@ def fit_noise(
     epsilon: float | None = None,
     transmissivity: float | None = None,
     dephasing: float | None = None,
+    noise: Noise = None,
     start: Mapping[str, float] | None = None,
     compiler: str | Compiler = "lift",
     sequences: int = 256,
@@ -92,7 +97,8 @@ def fit_noise(
     Give the data's `stderr` if the lengths were measured independently, or else their `covariance`.
     Those of `epsilon`, `transmissivity` and `dephasing` that are not given are fitted, each as one
     number for all modes; `start` maps their names to first guesses. The intervals come from the
-    profile likelihood, and include the sampling error of the model's own `sequences`.
+    profile likelihood, and include the sampling error of the model's own `sequences`. Any known
+    `noise` follows the fitted loss and dephasing.
     """
     require_size(code)
     lengths = checked_lengths(lengths, sort=False)
@@ -111,10 +117,11 @@ def fit_noise(
         "seed": checks.integer("seed", seed, 0, MAX_SEED), "tolerance": 1e-9,
     }  # fmt: skip
     held = {name: np.array(value) for name, value in given.items() if value}
+    known = as_operations(noise, code.modes)
     low, high = np.array([_RANGES[name] for name in names]).T
 
     def simulate(x: np.ndarray) -> tuple:
-        jacobian, (values, bounds) = jax.device_get(_simulate(x, names, held, code, options))
+        jacobian, (values, bounds) = jax.device_get(_simulate(x, names, held, code, known, options))
         if not np.isfinite(values).all() or not np.isfinite(jacobian).all():
             raise InputError(f"The model cannot be computed at {names} = {x.tolist()}.")
         return values, jacobian, bounds.mean(1)

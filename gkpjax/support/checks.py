@@ -79,6 +79,15 @@ def per_mode(name: str, array: AnyArray, modes: int) -> AnyArray:
     return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, (modes,))
 
 
+def host_strength(name: str, value: Any, modes: int) -> np.ndarray:
+    """A concrete strength in float64: one number if the modes agree, or else one for each."""
+    if any(isinstance(entry, bool) for entry in jax.tree.leaves(value)):
+        raise InputError(f"{name} must be a number; got {value!r:.80}.")
+    given = concrete(name, strength(name, value, np.isfinite, "finite"))
+    values = per_mode(name, given, modes).astype(float) + 0.0
+    return np.asarray(values if np.ptp(values) else values[0])
+
+
 def integer(name: str, value: Any, low: int, high: int) -> int:
     try:
         number = operator.index(value)

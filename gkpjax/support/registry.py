@@ -9,6 +9,11 @@ from .errors import unknown_name
 T = TypeVar("T")
 
 
+def resolve(entry: str, package: str | None) -> Any:
+    module, attribute = entry.split(":")
+    return getattr(importlib.import_module(module, package), attribute)
+
+
 class Registry(Generic[T]):
     """The names of one kind of thing, from which help texts, messages and validation follow.
 
@@ -28,12 +33,11 @@ class Registry(Generic[T]):
     def __getitem__(self, name: Any) -> T:
         if name not in self:
             raise unknown_name(self.kind, name, self)
-        module, attribute = self.entries[name].split(":")
-        return getattr(importlib.import_module(module, self.package), attribute)
+        return resolve(self.entries[name], self.package)
 
     def holds(self, instance: Any) -> bool:
         """Whether this is an object of the very class that is registered under its `name`."""
-        return instance.name in self and type(instance) is self[instance.name]
+        return getattr(instance, "name", None) in self and type(instance) is self[instance.name]
 
     def __str__(self) -> str:
         return ", ".join(self)

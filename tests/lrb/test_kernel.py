@@ -10,7 +10,7 @@ from gkpjax.clifford.coordinates import to_physical
 from gkpjax.clifford.steps import table_steps
 from gkpjax.lrb.kernel import Kernel, final_state, sequence_key
 from gkpjax.noise.channels import RandomRotation
-from gkpjax.noise.propagation import step_noise
+from gkpjax.noise.step import step_noise
 from gkpjax.support.numerics import cast
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkpjax.Notice")

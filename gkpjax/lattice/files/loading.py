@@ -17,7 +17,8 @@ from ...support.files import as_text, read_bytes
 from ...support.numerics import times_omega
 from ..automorphisms import form
 from ..code import Code, with_transform
-from ..named import CODE_NAMES, named_code, repeat_to
+from ..named import named_code, repeat_to
+from ..registry import CODES
 from .numbers import number
 from .table import not_a_number
 from .text import read_text_matrix
@@ -44,10 +45,10 @@ def load_code(
         )
     name, path = os.fspath(name_or_path), Path(name_or_path)
     is_file = os.path.exists(name)  # noqa: PTH110 - Path.exists raises on an overlong name.
-    if name.lower() in CODE_NAMES and (isinstance(name_or_path, str) or not is_file):
+    if name.lower() in CODES and (isinstance(name_or_path, str) or not is_file):
         return named_code(name, modes=modes, dimension=dimension)
     if not is_file and not path.suffix and path.name == name:
-        raise InputError(f"{unknown_name('code', name, CODE_NAMES)} Or give the path of a file.")
+        raise InputError(f"{unknown_name('code', name, CODES)} Or give the path of a file.")
     data = read_bytes(path)
     try:
         code = _read(data, name)

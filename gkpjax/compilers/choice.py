@@ -1,0 +1,57 @@
+"""A compiler object, from the name or the object that a user gave."""
+
+import functools
+import inspect
+from typing import Any
+
+from ..clifford.coordinates import undeformed
+from ..lattice.code import Code, require_code
+from ..lattice.named import square
+from ..support.errors import InputError
+from .base import Compiler, has_shortcut
+from .exact import ExactCompiler
+from .registry import COMPILERS
+
+
+def as_compiler(compiler: Any, code: Code, *, walk_length: int = 2) -> Compiler:
+    """The compiler for the undeformed `code`."""
+    lattice = require_code(code)
+    if not isinstance(compiler, Compiler):
+        return _built(COMPILERS[compiler], undeformed(code), walk_length)
+    if isinstance(compiler, ExactCompiler) and compiler.code.lattice != lattice:
+        raise _other_code(compiler)
+    return compiler
+
+
+def circuit_compiler(compiler: Any, code: Code) -> Compiler:
+    """The compiler for a circuit on `code`, which may have far more modes than a table can."""
+    kind = type(compiler) if isinstance(compiler, Compiler) else COMPILERS[compiler]
+    if not kind.applies_gates:
+        others = [name for name in COMPILERS if COMPILERS[name].applies_gates]
+        raise InputError(
+            f"The {kind.name} compiler applies no gates, so it cannot compile a circuit. "
+            f"Choose from: {', '.join(others)}."
+        )
+    if not has_shortcut(kind, "step_in_circuit"):
+        return as_compiler(compiler, code)
+    # Such a compiler takes its lattices from the circuit's sites, so only its options matter.
+    if isinstance(compiler, ExactCompiler) and _summands(compiler.code) != _summands(code):
+        raise _other_code(compiler)
+    return compiler if isinstance(compiler, Compiler) else as_compiler(compiler, square())
+
+
+def _summands(code: Code) -> set:
+    return {part.lattice for part in code.lattice.components}
+
+
+def _other_code(compiler: Compiler) -> InputError:
+    return InputError(
+        f"The {compiler.name} compiler was built for another code. Build it for this one, or pass "
+        "that one as `code`."
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _built(kind: type[Compiler], code: Code, walk_length: int) -> Compiler:
+    offered, taken = {"code": code, "walk_length": walk_length}, inspect.signature(kind.__init__)
+    return kind(**{name: value for name, value in offered.items() if name in taken.parameters})

@@ -1,0 +1,39 @@
+"""The random-walk compiler: a random stabilizer before each gate."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ..circuits.instructions import Gate
+from ..lattice.action import LatticeGate
+from ..lattice.code import Code, require_code
+from ..support.numerics import random_words
+from .exact import ExactCompiler
+from .sites.layout import Move, Patch
+from .sites.progress import Progress
+from .walks import single_steps
+
+
+class RandomWalkCompiler(ExactCompiler):
+    """Precede each gate by the identity, a stabilizer generator or an inverse, at random."""
+
+    name: ClassVar[str] = "random-walk"
+    is_random: ClassVar[bool] = True
+    _moves: LatticeGate
+
+    def __init__(self, code: Code) -> None:
+        self.code, self._moves = code, single_steps(require_code(code))
+
+    def step_in_lattice(
+        self, code: Code, envelope: LatticeGate, gate: LatticeGate, lifted: Any, key: PRNGKeyArray
+    ) -> LatticeGate:
+        choice = random_words(key)[0] % len(self._moves.shift)
+        return gate @ (self._moves[choice.astype(jnp.int32)] @ envelope)
+
+    def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
+        def walk(step: Move, window: Patch) -> LatticeGate:
+            moves = single_steps(window.lattice)
+            return moves[progress.generator.choice(progress.allowed(step, window, moves.matrix))]
+
+        return progress.after_walks(base, walk)

@@ -1,0 +1,55 @@
+"""A compiler's pass over a circuit, and the windows of sites on which it may walk."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from ...lattice.action import LatticeGate
+from .hardware import Limits
+from .layout import Layout, Move, Patch
+from .tracking import Envelope
+
+# Walks range over the whole code if it has at most this many modes.
+WHOLE_MODES = 3
+# Walks longer than one generator are listed on at most this many modes.
+WINDOW_MODES = 4
+
+
+@dataclasses.dataclass
+class Progress:
+    """`envelope` is the product of the moves so far. `closing` marks the circuit's inverse."""
+
+    layout: Layout
+    limits: Limits
+    envelope: Envelope
+    generator: np.random.Generator
+    closing: bool = False
+    _allowed: dict[tuple, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
+
+    def after_walks(self, base: Move, walk: Callable[[Move, Patch], LatticeGate]) -> Move:
+        """`base`, preceded on each window by the stabilizer `walk(the step so far, window)`."""
+        layout, sites = self.layout, base.patch.sites
+        if layout.code.modes <= WHOLE_MODES:
+            windows = [layout.whole]
+        else:
+            windows = [layout.patch(pair) for pair in itertools.pairwise(sites)] or [base.patch]
+        patch = layout.patch(site for window in windows for site in window.sites)
+        step = Move(patch, base.on(patch))
+        for window in windows:
+            step = Move(patch, step.gate @ Move(window, walk(step, window)).on(patch))
+        return layout.trimmed(step, base.patch)
+
+    def allowed(self, step: Move, window: Patch, matrices: np.ndarray) -> np.ndarray:
+        """Indices of the walks that keep the step within the limits; failing that, the identity."""
+        if not self.limits:
+            return np.arange(len(matrices))
+        key = step.patch.sites, window.sites, step.gate.matrix.tobytes()
+        if key not in self._allowed:
+            where = window.inside(step.patch)
+            products = np.repeat(step.gate.matrix[None], len(matrices), axis=0)
+            products[:, :, where] = step.gate.matrix[:, where] @ matrices
+            allowed = self.limits.allows(products, step.patch)
+            self._allowed[key] = np.flatnonzero(allowed) if allowed.any() else np.zeros(1, int)
+        return self._allowed[key]

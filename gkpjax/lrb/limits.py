@@ -1,0 +1,32 @@
+"""The sizes that a benchmark may have."""
+
+from typing import Any
+
+from ..lattice.code import Code, require_code
+from ..support import checks
+from ..support.errors import InputError
+
+MAX_MODES = 12
+MAX_LENGTH = 10_000_000
+MAX_LENGTHS = 1000
+MAX_SEED = 2**32 - 1
+
+
+def require_size(code: Code) -> None:
+    if require_code(code).modes > MAX_MODES:
+        raise InputError(f"Benchmarking is limited to {MAX_MODES} modes; got {code.modes}.")
+
+
+def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
+    listed = isinstance(lengths, list | tuple | range | set) or getattr(lengths, "ndim", 0) == 1
+    if not listed or not 0 < len(lengths) <= MAX_LENGTHS:
+        raise InputError(
+            f"lengths must list from 1 to {MAX_LENGTHS} integers, such as [1, 20, 50]."
+        )
+    if checks.is_traced(lengths):
+        raise InputError("lengths set the shape of the result, so they must be Python integers.")
+    given = tuple(checks.integer("Each length", length, 1, MAX_LENGTH) for length in lengths)
+    ordered = tuple(sorted(set(given)))
+    if not sort and given != ordered:
+        raise InputError(f"lengths must increase; got {list(given)}.")
+    return ordered

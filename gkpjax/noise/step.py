@@ -1,0 +1,152 @@
+"""The noise of a sequence, accumulated in the frame that moves with the gates.
+
+There the gates drop out, and the error channel stays near the identity. It is held by its distance
+from the identity, so that float32 keeps the digits of a weak loss. With the gates so far
+x -> M x + mu, a step's noise (I + A, B, c) appears there as
+
+    (I + M^-1 A M,  M^-1 B M^-T,  M^-1 (A mu + c)).
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..gaussian.operation import Gaussian
+from ..support import checks
+from ..support.numerics import (
+    AnyArray,
+    cast,
+    congruence,
+    matmul,
+    matvec,
+    namespace,
+    row_sum,
+    symplectic_inverse,
+    times_omega,
+    vecmat,
+)
+from .channels import Dephasing, PhaseInsensitive, RandomRotation
+from .description import Noise, as_operations, is_random, is_tracked_noise, trajectory
+from .propagation import plus, propagate
+
+
+class Error(eqx.Module):
+    """The channel with X = I + excess. A scalar `excess` stands for a multiple of the identity."""
+
+    excess: Float[AnyArray, "..."]
+    covariance: Float[AnyArray, "..."]
+    shift: Float[AnyArray, " dim"]
+
+    def affine(self, array: Array, offset: Array | None) -> Array:
+        """X @ array + offset, with the small terms added first."""
+        change = matmul(self.excess, array) if self.excess.ndim else self.excess * array
+        return array + plus(change, offset)
+
+    def after(self, first: "Error") -> "Error":
+        # (I + A)(I + B) - I = (I + A) B + A.
+        own, earlier = ((one.excess, one.covariance, one.shift) for one in (self, first))
+        return Error(*propagate(self.affine, own, earlier, mixes=bool(self.excess.ndim)))
+
+    def matrix(self) -> Array:
+        return self.affine(jnp.eye(len(self.shift), dtype=self.shift.dtype), None)
+
+
+class Damping(eqx.Module):
+    """Phase-insensitive noise: X = 1 + excess and Y = variance, as scalars or diagonals."""
+
+    excess: Float[AnyArray, "..."]
+    variance: Float[AnyArray, "..."]
+
+
+class StepNoise(eqx.Module):
+    """What follows each step. `parts` is empty when `damping`, its predictable part, is all of it
+    and is the same on every mode."""
+
+    damping: Damping
+    parts: tuple
+
+    def start(self, size: int, dtype: np.dtype) -> Error:
+        square = jnp.zeros((size, size), dtype)
+        return Error(square if self.parts else square[0, 0], square, square[0])
+
+    def in_frame(self, frame: Gaussian, key: PRNGKeyArray) -> Error:
+        """One step's noise, as seen from before the gates `frame`."""
+        if not self.parts:
+            # M^-1 M^-T and M^-1 mu, without the transposition that inverting M would cost.
+            rows, excess = times_omega(frame.symplectic), self.damping.excess
+            spread = row_sum(lambda row: row[..., :, None] * row[..., None, :], rows)
+            pulled = -vecmat(times_omega(frame.shift), rows)
+            return Error(excess, self.damping.variance * spread, excess * pulled)
+        undo = symplectic_inverse(frame.symplectic)
+        total = None
+        # Stored runs depend on each part drawing from the key of its position.
+        for index, part in enumerate(self.parts):
+            error = _as_error(part, frame.modes, jax.random.fold_in(key, index), undo.dtype)
+            total = error if total is None else error.after(total)
+        assert total is not None
+        return Error(
+            matmul(undo, total.excess, frame.symplectic),
+            congruence(undo, total.covariance),
+            matvec(undo, matvec(total.excess, frame.shift) + total.shift),
+        )
+
+    def drift(self, frame: Gaussian, drift: Array) -> Array:
+        """The drift that the damping predictably causes, one step later."""
+        undo, excess = symplectic_inverse(frame.symplectic), self.damping.excess
+        if not excess.ndim:
+            return drift + (excess * drift + excess * matvec(undo, frame.shift))
+        return drift + matvec(undo, excess * (matvec(frame.symplectic, drift) + frame.shift))
+
+
+def _as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> Error:
+    identity = jnp.eye(2 * modes, dtype=dtype)
+    if isinstance(part, Damping):
+        ones = jnp.diag(identity)
+        return Error(jnp.diag(part.excess * ones), jnp.diag(part.variance * ones), 0 * ones)
+    if isinstance(part, RandomRotation):
+        half = part.angles(modes, key).astype(dtype) / 2
+        versine, sine = jnp.diag(2 * jnp.sin(half) ** 2), jnp.diag(jnp.sin(2 * half))
+        return Error(
+            jnp.block([[-versine, sine], [-sine, -versine]]), 0 * identity, 0 * identity[0]
+        )
+    channel = cast(trajectory(part, modes, key), dtype)  # type: ignore[arg-type]
+    return Error(channel.X - identity, channel.Y, channel.d)
+
+
+def _damping(operations: list, modes: int) -> Damping:
+    gain: AnyArray = 1.0
+    variance: AnyArray = 0.0
+    for operation in operations:
+        factor, added = (
+            _per_quadrature(x, operation, modes) for x in operation.gain_and_variance()
+        )
+        gain, variance = gain * factor, variance * factor + added
+    xp = namespace(gain, variance)
+    return Damping(xp.asarray((gain - 1) / (1 + xp.sqrt(gain))), xp.asarray(variance))
+
+
+def _per_quadrature(value: AnyArray, operation: PhaseInsensitive, modes: int) -> AnyArray:
+    if not np.ndim(value):
+        return value
+    return namespace(value).tile(checks.per_mode(type(operation).__name__, value, modes), 2)
+
+
+def step_noise(noise: Noise, modes: int) -> StepNoise:
+    """Host values are combined in 64 bits here, before any rounding to the kernel's precision."""
+    parts: list = []
+    operations = as_operations(noise, modes)
+    for operation in operations:
+        if isinstance(operation, PhaseInsensitive):
+            parts.append(_damping([operation], modes))
+        elif not isinstance(operation, Dephasing):
+            parts.append(operation)
+        elif is_random(operation, modes):
+            checks.per_mode("dephasing", operation.variance, modes)
+            parts.append(RandomRotation(namespace(operation.variance).sqrt(operation.variance)))
+    damping = _damping([one for one in operations if is_tracked_noise(one)], modes)
+    uniform = not damping.excess.ndim and not damping.variance.ndim
+    if uniform and all(isinstance(part, Damping) for part in parts):
+        parts = []
+    return StepNoise(damping, tuple(parts))

@@ -1,0 +1,38 @@
+"""When two descriptions, which are plain JSON values, mean the same run."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from ..noise.registry import ALWAYS_LISTED, NOISELESS
+
+Description = dict[str, Any]
+# These name or annotate a run, and do not change its numbers.
+_REMARKS = "label", "lift_proven_minimal"
+# Settings that format version 1 did not have. At its default such a setting is no part of a run's
+# identity, so adding one leaves every stored identifier valid.
+LATER_DEFAULTS: dict[str, Any] = {
+    name: off for name, off in NOISELESS.items() if name not in ALWAYS_LISTED
+}
+
+
+def essence(description: Description, *ignored: str) -> Description:
+    """What fixes the numbers. Machines may differ in the last digits of a code's matrices."""
+    kept = {
+        key: value
+        for key, value in description.items()
+        if key not in (*_REMARKS, *ignored) and (key, value) not in LATER_DEFAULTS.items()
+    }
+    if "code" in kept:
+        kept["code"] = {key: (np.round(v, 11) + 0.0).tolist() for key, v in kept["code"].items()}
+    return kept
+
+
+def identifier(description: Description, *ignored: str) -> str:
+    return digest(json.dumps(essence(description, *ignored), sort_keys=True))
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
