@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: lrb test test-all lint docs benchmark
+.PHONY: lrb test test-slow test-all lint docs benchmark
 
 # The main job: benchmark the compilers, and draw lrb.png.
 lrb: $(VENV)/.installed
@@ -10,6 +10,10 @@ lrb: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# What `make test` leaves out, and the main kernels again, all with XLA's real optimisations.
+test-slow:
+	$(MAKE) test ARGS='--all -m "slow or kernel" $(ARGS)'
 
 test-all:
 	$(MAKE) test ARGS="--all $(ARGS)"

@@ -28,10 +28,14 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
+def pytest_collection_modifyitems(config, items):
+    slow = [] if config.getoption("--all") else [i for i in items if i.get_closest_marker("slow")]
+    config.hook.pytest_deselected(items=slow)
+    items[:] = [item for item in items if item not in slow]
+
+
 def pytest_runtest_setup(item):
     everything = item.config.getoption("--all")
-    if item.get_closest_marker("slow") and not everything:
-        pytest.skip("slow: run `make test-all`")
     # Most programs here take far longer to optimise than to run.
     hasty = not (everything or item.get_closest_marker("optimised"))
     jax.config.update("jax_disable_most_optimizations", hasty)

@@ -44,7 +44,7 @@ def embedded(
 def implement(lattice: Lattice, label: Matrices, phases: np.ndarray) -> LatticeGate:
     """A least-squeezing gate with this class and these phases, lifting each coupled block alone."""
     n = lattice.modes
-    coupled = (label != 0).reshape(2, n, 2, n).any((0, 2))
+    coupled = automorphisms.mode_links(label != 0)
     for component in lattice.components:
         coupled[np.ix_(component.pairs, component.pairs)] = True
     matrix, shift = np.eye(2 * n), np.zeros(2 * n)

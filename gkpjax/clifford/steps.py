@@ -98,14 +98,9 @@ def listed_gates(lattice: Lattice, gates: str) -> LatticeGate | None:
     return listing(lattice)
 
 
+@functools.lru_cache(maxsize=8)
 def table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:
     """None if the code has no table, and needs a `HostSampler`."""
-    listed_gates(lattice, gates)
-    return _table_steps(lattice, gates, dtype)
-
-
-@functools.lru_cache(maxsize=8)
-def _table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:
     listed, table = listed_gates(lattice, gates), lift_table(lattice)
     if table is None:
         return None

@@ -2,6 +2,10 @@
 
 Tr[M M^T] of every walk is cheap, and bounds Tr ln^2 from below. About eight walks in a thousand
 pass that screen, so they are pooled over the batch before any is evaluated.
+
+A walk is a product l r of two halves. With the gate G and the envelope M, its trace is the inner
+product of l^T G^T G l and r M M^T r^T, so one matrix product prices them all. The screen runs in
+float32 with a margin for its rounding, and must never drop a walk that could win or tie.
 """
 
 from typing import Any

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 Matrices = Int[np.ndarray, "*batch dim dim"]
 
@@ -32,6 +32,12 @@ def omega(modes: int) -> Int[np.ndarray, "dim dim"]:
 def phase_space_indices(chosen: Sequence[int], modes: int) -> Int[np.ndarray, " dim"]:
     """Positions of the q and then the p of the `chosen` modes (or pairs) among `modes`."""
     return np.array([*chosen, *(modes + mode for mode in chosen)], dtype=np.int64)
+
+
+def mode_links(nonzero: Bool[np.ndarray, "*batch dim dim"]) -> Bool[np.ndarray, "*batch n n"]:
+    """Which 2 x 2 blocks of a qqpp matrix have an entry."""
+    n = nonzero.shape[-1] // 2
+    return np.asarray(nonzero.reshape(*nonzero.shape[:-2], 2, n, 2, n).any((-4, -2)))
 
 
 def label(matrices: Matrices, dims: Sequence[int]) -> Matrices:

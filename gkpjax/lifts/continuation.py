@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.sparse.csgraph import connected_components
 
-from ..lattice.automorphisms import doubled, label, phase_space_indices
+from ..lattice.automorphisms import doubled, label, mode_links, phase_space_indices
+from ..lattice.lattice import connected_groups
 from .construction import construct_lifts
 from .descent import TOLERANCE, cost, descend, physical, squared_norm
 from .modular import centred, exact_product
@@ -103,12 +103,6 @@ def _excess(W: np.ndarray, dims: tuple[int, ...], basis: np.ndarray) -> float:
     return _trace(W, basis) / max(float(squared_norm(residues)), len(W))
 
 
-def mode_links(nonzero: Bool[np.ndarray, "*batch dim dim"]) -> Bool[np.ndarray, "*batch n n"]:
-    """Which 2 x 2 blocks of a qqpp matrix have an entry."""
-    n = nonzero.shape[-1] // 2
-    return np.asarray(nonzero.reshape(*nonzero.shape[:-2], 2, n, 2, n).any((-4, -2)))
-
-
 def _support(basis: np.ndarray) -> Bool[np.ndarray, "modes pairs"]:
     """The physical modes that each canonical pair occupies."""
     return mode_links(np.abs(basis) > 1e-12 * np.abs(basis).max())
@@ -118,8 +112,7 @@ def _blocks(matrix: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
     """The groups of pairs that the matrix couples, or that share a physical mode."""
     support = _support(basis).astype(float)
     links = mode_links(matrix != 0) | (support.T @ support > 0)
-    count, membership = connected_components(links, directed=False)
-    return [np.flatnonzero(membership == block) for block in range(count)]
+    return [np.array(group) for group in connected_groups(links)]
 
 
 def _restrict(

@@ -28,7 +28,6 @@ class ClassKeys:
         self.logical = np.flatnonzero(d > 1)
         self.radix = math.prod(lattice.dims) ** 2
         self.row_place = np.cumprod([1, *d[:-1]])
-        self.column_place = self.radix ** np.arange(len(self.logical))[::-1]
         paulis = np.arange(self.radix)[:, None] // self.row_place % d
         images = automorphisms.label(rotations, self.dims) @ paulis.T % d[:, None]
         self._rotated = np.ascontiguousarray((self.row_place @ images).T)
@@ -100,9 +99,8 @@ class _Search:
     def offer(self, candidates: Matrices) -> Int[np.ndarray, " improved"]:
         """Keep the candidates that beat their double coset's best; return those cosets."""
         # With all of its excess in one mode, a trace has its least cost.
-        excess = (descent.physical(candidates, self.lattice.basis.T) ** 2).sum(
-            (1, 2)
-        ) / 2 - self.lattice.modes
+        shapes = descent.physical(candidates, self.lattice.basis.T)
+        excess = descent.squared_norm(shapes) / 2 - self.lattice.modes
         floor = 2 * np.arccosh(1 + np.maximum(excess, 0)) ** 2
         hopeful = floor < self.costs.max()
         candidates, floor = candidates[hopeful], floor[hopeful]

@@ -127,7 +127,7 @@ class _Plan(eqx.Module):
         if not checks.is_traced(seed):
             seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
         dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
-        steps: Steps | None = table_steps(state.code.lattice, gates, dtype)
+        steps: Steps | None = table_steps(state.code.lattice, str(gates), dtype)
         if steps is None and chosen.applies_gates:
             steps = cast(_host_steps(state, gates, seed, sequences, lengths), dtype)
         return _Plan(

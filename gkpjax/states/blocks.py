@@ -2,6 +2,12 @@
 
 On a block, chi(v) = F(v) / F(0), where F is a Gaussian in v times a sum over the points u at which
 the ideal state's characteristic function lives, weighted by a narrow Gaussian about sech(eps) v.
+With the envelope (M, mu), and v and u pulled back by M^-1,
+
+    F(v) = sum_u chi_0(u) exp(-pi/2 [v tanh(eps) v + w coth(eps) w]),    w = u - sech(eps) v,
+
+times phases in mu. The number of terms that matter does not depend on v, since the window follows
+the centre.
 """
 
 import math

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..gaussian.operation import Gaussian, require_single
-from ..lattice.automorphisms import phase_space_indices
+from ..lattice.automorphisms import mode_links, phase_space_indices
 from ..lattice.code import Code, require_code
 from ..lattice.lattice import Lattice, connected_groups
 from ..support import checks
@@ -91,7 +91,7 @@ def _independent_groups(code: Code, envelope: Gaussian | None) -> list[Group]:
         if checks.is_traced(matrix):
             coupled[:] = True
         elif matrix is not None:
-            coupled |= (np.asarray(matrix) != 0).reshape(2, n, 2, n).any((0, 2))
+            coupled |= mode_links(np.asarray(matrix) != 0)
     return [
         (tuple(sorted(p for c in components if c.modes[0] in modes for p in c.pairs)), modes)
         for modes in connected_groups(coupled)

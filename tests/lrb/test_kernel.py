@@ -21,6 +21,7 @@ def run(modes, compiler, **options):
     return gk.run_lrb(gk.square(modes), compilers=[compiler], **options)[compiler]
 
 
+@pytest.mark.kernel
 @pytest.mark.parametrize(
     ("modes", "compiler"),
     [
@@ -62,6 +63,7 @@ def test_exponential_growth_is_flagged_and_never_wraps(precision):
         assert np.isfinite([curve.max_squeezing, curve.max_displacement, curve.stderr]).all()
 
 
+@pytest.mark.kernel
 def test_float32_stays_right_over_long_sequences():
     options = {"lengths": [1, 3000, 10_000], "transmissivity": 0.9999, "sequences": 32}
     exact, rounded = (run(2, "lift", precision=p, **options) for p in ("float64", "float32"))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...circuits.instructions import Gate
-from ...lifts.continuation import mode_links
+from ...lattice.automorphisms import mode_links
 from ...support import checks
 from ...support.errors import InputError
 from .layout import Patch, in_phase_space

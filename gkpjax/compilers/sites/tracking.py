@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...lattice.action import LatticeGate, shortest
-from ...lattice.automorphisms import squeezing_cost
+from ...lattice.automorphisms import mode_links, squeezing_cost
 from ...lattice.lattice import Lattice, connected_groups
-from ...lifts.continuation import mode_links
 from ...lifts.descent import squared_norm
 from ...lifts.modular import LARGEST_ENTRY
 from ...lifts.table import lift_table

@@ -16,8 +16,8 @@ from ...support.errors import InputError, Notice, unknown_name
 from ...support.files import as_text, read_bytes
 from ...support.numerics import times_omega
 from ..automorphisms import form
+from ..choice import named_code, repeat_to
 from ..code import Code, with_transform
-from ..named import named_code, repeat_to
 from ..registry import CODES
 from .numbers import number
 from .table import not_a_number
