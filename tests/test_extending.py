@@ -133,4 +133,4 @@ def test_one_file_and_one_line_add_a_compiler_a_decoder_and_a_noise(tmp_path):
     predicted = found["compile"]["predictions"][0]["error_rate"]["value"]
     assert predicted == pytest.approx(same.error_rate.value, abs=1e-9)
     shaken = gk.apply(gk.DisplacementNoise(0.01), gk.grid_state(gk.square()))
-    assert found["library"] == pytest.approx(gk.survival(shaken) / 2)
+    assert found["library"] == pytest.approx(float(gk.survival(shaken)) / 2)

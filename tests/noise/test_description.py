@@ -36,7 +36,7 @@ def test_the_tracked_frame_does_not_undo_noise(drift):
     state = gk.grid_state(CODE)
     evolved = gk.evolve(state, IDLE, noise=drift)
     options = {"lengths": [10], "compiler": "idle", "sequences": 1, "frame": "tracked"}
-    expected = gk.lrb_survival(state, drift, **options)[0]
+    expected = float(gk.lrb_survival(state, drift, **options)[0])
     assert expected == pytest.approx(0.0503, abs=1e-4)
     assert gk.survival(evolved, frame="tracked") == pytest.approx(expected, abs=1e-12)
     assert not evolved.envelope.shift.any()
@@ -65,7 +65,7 @@ def test_predictions_take_any_noise_and_agree_with_evolve():
     k = np.arange(-41, 42)
     chi = gk.characteristic(final, np.outer(k, [0, 0, 0.5**0.5, 0])).real
     assert found.error_rate.method == "exact"
-    assert found.error_rate.value == pytest.approx(1 - np.sinc(k / 2) @ chi / 2, abs=1e-8)
+    assert found.error_rate.value == pytest.approx(float(1 - np.sinc(k / 2) @ chi / 2), abs=1e-8)
 
 
 def test_predictions_average_a_users_random_channel():
