@@ -130,7 +130,9 @@ def _code_spaces(rounds: SBsRounds, cutoffs: tuple[int, ...]) -> tuple[np.ndarra
     distinct, index = np.unique(flips, axis=0, return_inverse=True)
     bases = []
     for flip in distinct:
-        flipped = Code.from_generators(code.presentation.generators, code.gauge + flip / 2)
+        flipped = Code.from_generators(
+            code.presentation.generators, code.gauge + flip / 2, order="qqpp"
+        )
         if code.deformation is not None:
             flipped = flipped.deform(code.deformation)
         words = [

@@ -12,11 +12,10 @@ from ..support.errors import InputError, Notice
 from ..support.numerics import times_omega
 from . import automorphisms
 from .geometry import exact_product, reducing_transform
+from .order import HOW_TO_INTERLEAVE, INTEGRALITY_TOLERANCE, is_integral_if_interleaved
 
 Basis = Float[np.ndarray, "dim dim"]
 
-# Six typed digits pass, and are then made exact.
-_INTEGRALITY_TOLERANCE = 2e-5
 # A canonical basis keeps its logical labels unless reduction shortens it by more than this.
 _BAD_SKEW = 10
 _MAX_DIVISOR = 10_000
@@ -114,7 +113,7 @@ def _reduce(generators: Basis) -> tuple[np.ndarray, Basis, np.ndarray]:
     if not norms.all() or (lost and (blur >= 1e-3 * norms).any()):
         raise _singular(generators)
     offset = np.abs(measured - gram) - 8 * (np.outer(blur, norms) + np.outer(norms, blur))
-    if (offset > _INTEGRALITY_TOLERANCE * np.maximum(1, np.abs(gram) / 2)).any():
+    if (offset > INTEGRALITY_TOLERANCE * np.maximum(1, np.abs(gram) / 2)).any():
         raise _not_integral(generators)
     if abs(np.linalg.det(gram)) < 0.5:
         raise _singular(generators)
@@ -147,10 +146,15 @@ def _not_integral(generators: Basis) -> InputError:
     gram = times_omega(generators) @ generators.T
     offset = np.triu(np.abs(gram - np.rint(gram)))
     i, j = np.unravel_index(offset.argmax(), offset.shape)
+    cure = (
+        f"The matrix is integral in qpqp order. {HOW_TO_INTERLEAVE}."
+        if len(generators) > 2 and is_integral_if_interleaved(generators)
+        else "Give one generator per row, in qqpp order and units of sqrt(2 pi), with more digits "
+        "if they were rounded."
+    )
     return InputError(
         f"The generators are not symplectically integral: entry ({i}, {j}) of S Omega S^T is "
-        f"{gram[i, j]:.10g}, which is {offset[i, j]:.3g} from an integer. Give one generator per "
-        "row, in qqpp order and units of sqrt(2 pi), with more digits if they were rounded."
+        f"{gram[i, j]:.10g}, which is {offset[i, j]:.3g} from an integer. {cure}"
     )
 
 

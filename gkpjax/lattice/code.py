@@ -20,6 +20,7 @@ from ..support.numerics import (
 )
 from .canonical import canonical_form, change_gauge, normalised_divisors
 from .lattice import Lattice, embed_blocks, frozen, join_vectors
+from .order import checked_order, from_interleaved, notice_interleaving
 
 _MAX_GENERAL_MODES = 32
 
@@ -59,11 +60,13 @@ class Code(eqx.Module):
     deformation: AnyArray | None = None
 
     @classmethod
-    def from_generators(cls, S: Float[ArrayLike, "dim dim"], gauge: Any = None) -> "Code":
+    def from_generators(
+        cls, S: Float[ArrayLike, "dim dim"], gauge: Any = None, *, order: str | None = None
+    ) -> "Code":
         """The code stabilized by exp(2 pi i gauge[j]) T(S[j]).
 
-        Rows of `S` are in qqpp order and units of sqrt(2 pi). `gauge` is in turns, as numbers,
-        fractions or strings such as "1/2", and is zero by default.
+        Rows of `S` are in units of sqrt(2 pi), and in qqpp order unless `order` is "qpqp". `gauge`
+        is in turns, as numbers, fractions or strings such as "1/2", and is zero by default.
         """
         generators = checks.concrete("S", checks.finite_array("The generator matrix", S))
         generators = generators.astype(float)
@@ -79,7 +82,11 @@ class Code(eqx.Module):
                 "Build larger codes with direct_sum."
             )
         phases = _exact_gauge(gauge, size)
+        if checked_order(order) == "qpqp":
+            generators = from_interleaved(generators)
         form = canonical_form(generators, phases)
+        if order is None:
+            notice_interleaving(generators)
         given = Presentation(generators, np.array(phases, dtype=float), form.transform)
         return cls(Lattice(form.basis, form.dims, [float(g) for g in form.gauge]), given)
 

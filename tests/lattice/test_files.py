@@ -215,3 +215,105 @@ def test_names_paths_and_options(load, tmp_path, monkeypatch):
     ):
         with pytest.raises(gk.InputError, match=message):
             gk.load_code(source)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2\xd72 Matrix{Float64}:\n  2.5  0.0\n -0.5  1.2",
+        "julia> S\n2\xd72 Array{Float64, 2}:\n  2.5  0.0\n -0.5  1.2\n\njulia> ",
+        "2\xd72 Matrix{Rational{Int64}}:\n  5//2   0\n -1//2  6//5",
+        "2\xd72 LowerTriangular{Float64, Matrix{Float64}}:\n  2.5   \u22c5 \n -0.5  1.2",
+        "2\xd72 adjoint(::Matrix{Float64}) with eltype Float64:\n  2.5  0.0\n -0.5  1.2",
+        "Float32[2.5 0.0; -0.5 1.2f0]",
+        "2.5 0\n-0.5 6//5",
+        "Out[3]= {{2.5, 0.}, {-0.5, 1.2}}",
+        "In[4]:= S\n\nOut[4]//MatrixForm=\n2.5\t0\n-0.5\t1.2",
+        "(* mine *)\nS = {{5/Sqrt[4], 0}, {-(1/2), 3 Sqrt[4]/5}};",
+        "{{2.5`, 0}, {-5.*^-1, 1.2`20.}}",
+        "MatrixForm[{{5 Cos[Pi/3], 0},\n {-1/Sqrt[Sqrt[16]], 6/5}}]",
+        "Sqrt[4] {{5/4, 0}, {-1/4, 3/5}}",
+        ">> S\n\nS =\n\n    2.5000         0\n   -0.5000    1.2000\n",
+        "     [,1] [,2]\n[1,]  2.5  0.0\n[2,] -0.5  1.2",
+        "Out[7]: \narray([[ 2.5,  0. ],\n       [-0.5,  1.2]])",
+    ],
+)
+def test_what_other_programs_print(load, text):
+    np.testing.assert_allclose(load(text).generators, MATRIX, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "S =\n   sqrt(2) *\n   1 0\n   0 1",
+        "S = sqrt(2) *\n1 0\n0 1",
+        "S = sqrt(2)\n1 0\n0 1",
+        "S =\n\n   1.0e+01 *\n\n   2 0\n   0 1",
+        "\u221a2 \xd7\n1,0\n0,1",
+        "sqrt(2) x,\n1,0\n0,1",
+        "sqrt(d) *\n1 0\n0 1",
+        "prefactor: sqrt(2)\n1 0\n0 1",
+        "scale = 2\n[[1, 0], [0, 1]]",
+        "2 0\n0 2\n/ sqrt(2)",
+        "1 0\n0 1\ntimes sqrt(2)",
+        "S = [[1, 0], [0, 1]]\nS *= sqrt(2)",
+        "S = np.array([[1, 0], [0, 1]])\nS = S * np.sqrt(2)",
+        "[[2, 0], [1, 1]]\n.T",
+        "S = sqrt(2) * ...\n[1 0; 0 1]",
+        "S = np.sqrt(2) * \\\n[[1, 0], [0, 1]]",
+    ],
+)
+def test_a_line_that_changes_the_matrix_is_no_title(load, text):
+    with pytest.raises(gk.InputError, match=r"line \d.*factor"):
+        load(text)
+
+
+@pytest.mark.parametrize(
+    "title", ["**Code 2**", "/* Code 2 */", "dimension: 2", "In units of sqrt(2 pi)", "* my code"]
+)
+def test_a_title_may_hold_numbers_and_stars(load, title):
+    with pytest.warns(gk.Notice, match="ignored line 1"):
+        assert load(f"{title}\n2 0\n0 1").divisors == (2,)
+
+
+def as_text(matrix):
+    return "\n".join(" ".join(map(str, row)) for row in matrix)
+
+
+def test_the_order_of_the_columns_is_an_option(load, tmp_path):
+    rectangles = "# two qubits, columns interleaved by mode\n" + as_text(np.diag([2, 1, 2, 1]))
+    assert load(rectangles, order="qpqp").divisors == (2, 2)
+    assert load(rectangles, order="qqpp").divisors == (1, 4)
+    with pytest.warns(gk.Notice, match="line 1 .*--order qpqp"):
+        assert load(rectangles).divisors == (1, 4)
+    right = gk.e8().generators
+    mixed = right[:, [0, 4, 1, 5, 2, 6, 3, 7]]
+    np.save(tmp_path / "e8.npy", mixed)
+    for code in (
+        gk.load_code(tmp_path / "e8.npy", order="xpxp"),
+        load("# in qpqp order\n" + as_text(mixed), order="qpqp"),
+        load(json.dumps({"S": mixed.tolist()}), order="qpqp"),
+        load(json.dumps({"S": mixed.tolist(), "order": "qpqp"})),
+        # What a file says of itself holds, and so does a name.
+        load("q1 p1 q2 p2 q3 p3 q4 p4\n" + as_text(mixed), order="qpqp"),
+        load(json.dumps(code_record(gk.e8())), order="qpqp"),
+        gk.load_code("e8", order="qpqp"),
+    ):
+        assert np.array_equal(code.generators, right)
+    with pytest.raises(gk.InputError, match="Unknown order 'pqpq'"):
+        gk.load_code("e8", order="pqpq")
+
+
+def test_an_interleaved_matrix_is_recognised(load):
+    hexagons = gk.hexagonal(2).generators[:, [0, 2, 1, 3]]
+    with pytest.raises(gk.InputError, match="integral in qpqp order"):
+        load(as_text(hexagons @ np.diag([1, 1, 1.1, 1 / 1.1])))
+    sheared = np.kron(np.eye(2), [[2, 0], [1, 2]])
+    for basis in np.eye(4), np.triu(np.ones((4, 4))):
+        text = as_text(basis @ sheared)
+        with pytest.warns(gk.Notice, match="only qpqp order makes it a direct sum"):
+            load(text)
+        assert load(text, order="qpqp").divisors == (4, 4)
+        assert load(text, order="qqpp").dimension == 16
+    for code in gk.tesseract(), gk.d4(), gk.e8(), gk.hexagonal(3), gk.square(4):
+        assert load(as_text(code.generators)).divisors == code.divisors

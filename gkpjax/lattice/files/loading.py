@@ -18,6 +18,7 @@ from ...support.numerics import times_omega
 from ..automorphisms import form
 from ..choice import named_code, repeat_to
 from ..code import Code, with_transform
+from ..order import HOW_TO_INTERLEAVE, checked_order
 from ..registry import CODES
 from .numbers import number
 from .table import not_a_number
@@ -25,15 +26,21 @@ from .text import read_text_matrix
 
 FORMAT, VERSION = "gkpjax-code", 1
 _MATRIX_KEYS = "generators", "matrix", "generator_matrix", "s", "basis"
+_INTERLEAVED = re.compile(r"\b([qx]_?\d*[\s,;]*p_?\d*[\s,;]*){2}", re.IGNORECASE)
 
 
 def load_code(
-    name_or_path: str | os.PathLike[str], *, modes: int | None = None, dimension: int | None = None
+    name_or_path: str | os.PathLike[str],
+    *,
+    modes: int | None = None,
+    dimension: int | None = None,
+    order: str | None = None,
 ) -> Code:
     """The code with this name, or in this file, repeated to fill `modes`.
 
     A file holds the generator matrix as JSON, .npy or text; its content tells which. A name wins
-    over a file of the same name, which can be given as "./square".
+    over a file of the same name, which can be given as "./square". `order` is that of the file's
+    columns, "qqpp" (the default) or "qpqp", unless the file names its own.
 
     >>> gk.load_code("hexagonal", modes=2, dimension=3).divisors
     (3, 3)
@@ -43,6 +50,7 @@ def load_code(
             f"load_code takes a name or a path; got {type(name_or_path).__name__}. "
             "For a matrix, use Code.from_generators."
         )
+    order = checked_order(order)
     name, path = os.fspath(name_or_path), Path(name_or_path)
     is_file = os.path.exists(name)  # noqa: PTH110 - Path.exists raises on an overlong name.
     if name.lower() in CODES and (isinstance(name_or_path, str) or not is_file):
@@ -51,7 +59,7 @@ def load_code(
         raise InputError(f"{unknown_name('code', name, CODES)} Or give the path of a file.")
     data = read_bytes(path)
     try:
-        code = _read(data, name)
+        code = _read(data, name, order)
     except InputError as error:
         raise type(error)(f"{name}: {error}") from error
     return repeat_to(code, modes, dimension, f"in {name}")
@@ -68,19 +76,36 @@ def code_record(code: Code) -> dict[str, Any]:
     }
 
 
-def _read(data: bytes, name: str) -> Code:
+def _read(data: bytes, name: str, order: str | None) -> Code:
     if data.startswith(np.lib.format.MAGIC_PREFIX):
-        return Code.from_generators(_read_npy(data))
+        return Code.from_generators(_read_npy(data), order=order)
     text = as_text(data)
     if "\0" in text:
         raise InputError("this is not text, JSON or .npy. Save it as CSV, or with numpy.save.")
     uncommented = re.sub(r"(?m)^[ \t]*(//|#|```).*", "", text).rstrip("\x1a")
     if re.match(r"""\s*\{\s*(["'}]|\w+\s*:)""", uncommented):
-        return _read_object(uncommented, name)
+        return _read_object(uncommented, name, order)
     table = read_text_matrix(text)
     for line in table.ignored:
         _notice(f"{name}: ignored line {line.number}, {line.text.strip()!r:.60}.")
-    return Code.from_generators(table.matrix, table.gauge)
+    if order is None and not table.ordered:
+        _heed_remarks(text, name, len(table.matrix))
+    return Code.from_generators(table.matrix, table.gauge, order="qqpp" if table.ordered else order)
+
+
+def _heed_remarks(text: str, name: str, size: int) -> None:
+    """A comment or title that speaks of the order is no header, but must not pass unseen."""
+    for index, line in enumerate(text.split("\n"), 1):
+        if _INTERLEAVED.search(line) and re.search("#|//|%", line):
+            raise InputError(
+                f"line {index}: the comment suggests an order other than qqpp. "
+                f'{HOW_TO_INTERLEAVE}, and otherwise order="qqpp".'
+            )
+        if size > 2 and (_INTERLEAVED.search(line) or "interleav" in line.lower()):
+            _notice(
+                f"{name}: line {index} speaks of another order, but the matrix was read in qqpp "
+                f"order. {HOW_TO_INTERLEAVE}."
+            )
 
 
 def _notice(message: str) -> None:
@@ -105,7 +130,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
-def _read_object(text: str, name: str) -> Code:
+def _read_object(text: str, name: str, order: str | None) -> Code:
     try:
         entries = json.loads(text, object_pairs_hook=_without_repeats, parse_int=_whole)
     except json.JSONDecodeError as error:
@@ -133,7 +158,8 @@ def _read_object(text: str, name: str) -> Code:
             )
     gauge, transform = entries.pop("gauge", None), entries.pop("canonical_transform", None)
     phases = None if gauge is None else _numbers(gauge, "gauge")
-    code = Code.from_generators(np.array(matrix), phases)
+    order = entries.pop("order", "qqpp" if is_ours else None) or order
+    code = Code.from_generators(np.array(matrix), phases, order=order)
     if entries and not is_ours:
         _notice(f'{name}: ignored {list(entries)!r:.200}; only the matrix and "gauge" are read.')
     if transform is None or transform == code.canonical_transform.tolist():

@@ -25,6 +25,8 @@ class Table(NamedTuple):
     matrix: np.ndarray
     gauge: list[float] | None
     ignored: list[Line]
+    # A header named the quadratures, and the columns are now in qqpp order.
+    ordered: bool
 
 
 class _Row(NamedTuple):
@@ -119,10 +121,12 @@ def _as_table(rows: list[_Row], delimiter: str) -> Table:
             f"lines {body[0].line.number} to {body[-1].line.number} hold {len(body)} row(s) of "
             f"{matrix.shape[1]} number(s), but a generator matrix is 2N x 2N.{skipped}"
         )
+    order = None
     if header and len(QUADRATURE.findall(header.line.text)) >= len(body):
-        matrix = matrix[:, _column_order(header.line, len(body))]
+        order = _column_order(header.line, len(body))
         above.remove(header)
-    return Table(matrix, gauge, [row.line for row in above + below])
+    ignored = [row.line for row in above + below]
+    return Table(matrix[:, order] if order else matrix, gauge, ignored, order is not None)
 
 
 def _numeric_columns(body: list[_Row]) -> dict[int, list[float]]:
@@ -173,14 +177,14 @@ def _check_commas(body: list[_Row], delimiter: str) -> None:
         )
 
 
-def _column_order(header: Line, size: int) -> list[int]:
+def _column_order(header: Line, size: int) -> list[int] | None:
     """Where q1..qN, p1..pN stand, if the header names the quadratures."""
     named = [
         (letter.lower() == "p", int(index[:9] or 0))
         for letter, index in QUADRATURE.findall(header.text)
     ]
     if not any(is_p for is_p, _ in named):
-        return list(range(size))
+        return None
     modes = sorted({index for _, index in named})
     if len(named) != size or sorted(named) != list(itertools.product((False, True), modes)):
         raise error_at(header, "name each quadrature once in the header, as in q1, q2, p1, p2.")

@@ -4,13 +4,13 @@ import math
 import re
 
 from ...support.errors import InputError
+from .dialects import without_dialect
 from .numbers import number, plain
 from .table import QUADRATURE, Line, Table, error_at, read_table, read_vector
 
 _MAX_LINES, _MAX_LINE_LENGTH, _MAX_CHARACTERS = 1000, 20_000, 2**19
 # A spreadsheet's error cells also start with #.
 _COMMENT = re.compile(r"(#(?!DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)|//|```|(?<!\S)%).*")
-_INTERLEAVED = re.compile(r"\b([qx]_?\d*[\s,;]*p_?\d*[\s,;]*){2}", re.IGNORECASE)
 _GAUGE = re.compile(r'[\s,;]*"?gauge\b"?[\s:=,;]*(.*)', re.IGNORECASE)
 _OPENING = re.compile(r"(?:^|[=(*:])[ \t]*\[|\[\s*\[", re.MULTILINE)
 _INNERMOST = re.compile(r"\[([^\[\]]*)\]")
@@ -19,11 +19,17 @@ _WRAPPER = re.compile(
 )
 _ONLY_WRAPPING = re.compile(rf"(\s*\w+\s*=)?({_WRAPPER.pattern}|[\s();])*", re.IGNORECASE)
 _NAME = re.compile(r"^\s*\w[\w ]*[=:]")
+_FACTOR_NAME = re.compile(r'[\s"]*([SM]|[\w ]*(factor|scale|scaling|multiplier))\s*[=:]', re.I)
+# A product left open, as in "sqrt(d) * ...", a transpose, and a statement such as "S = 2 * S".
+_OPERATION = re.compile(
+    r"^[^*/]*[\w)]\s*[*@][\s(.\\]*$|\.(T|transpose\(\))$|^\s*\w+ *[*/]="
+    r"|^\s*\w+ *=(.*[*/@] *[A-Z]\w?$| *[A-Z]\w? *[*/@'])"
+)
 
 
 def read_text_matrix(text: str) -> Table:
     """The matrix in a text with Unix line ends."""
-    lines = [_uncommented(Line(*line)) for line in enumerate(plain(text).rstrip().split("\n"), 1)]
+    lines = [_uncommented(line) for line in plain(without_dialect(text)).rstrip().split("\n")]
     sizes = [len(line) for line in lines if line]
     if (
         max(sizes, default=0) > _MAX_LINE_LENGTH
@@ -41,24 +47,33 @@ def read_text_matrix(text: str) -> Table:
         table = _read_bracketed(text, text.index("[", opening.start()))
     else:
         table = read_table(_rows(_lines(text, 1)))
+    for title in table.ignored:
+        if _is_formula(title.text):
+            raise error_at(
+                title,
+                f"{title.text.strip()!r:.60} seems to be part of the matrix. Put a factor beside "
+                "the brackets, as in sqrt(2) * [[1, 0], [0, 1]], or start a title with #.",
+            )
     if len(gauges) + (table.gauge is not None) > 1:
         raise error_at(gauges[-1], "the gauge is given twice. Keep one.")
     return table._replace(gauge=read_vector(gauges[0], len(table.matrix))) if gauges else table
 
 
-def _uncommented(line: Line) -> str:
+def _is_formula(text: str) -> bool:
+    """Whether a line outside the rows would change them: "sqrt(2) *", "/ 2", "scale = 2", ".T"."""
+    bare = _NAME.sub("", text).strip(' \t,;"')
+    operand = re.sub(r"^(\.?[*/]|x |times )|(\.?[*/]| x| times)[\s(]*$", "", bare)
+    is_operation = operand != bare and (number(operand) is not None or len(operand.strip()) < 2)
+    is_factor = _FACTOR_NAME.match(text) and number(bare) is not None
+    return bool(is_operation or is_factor or _OPERATION.search(text.strip(' ,;"')))
+
+
+def _uncommented(line: str) -> str:
     # NumPy's savetxt writes its header as a comment, and the order of the columns matters.
-    words = re.findall(r"\w+", line.text)
+    words = re.findall(r"\w+", line)
     if len(words) > 1 and all(QUADRATURE.fullmatch(word) or word == "gauge" for word in words):
-        return line.text.lstrip("#%/ ")
-    comment = _COMMENT.search(line.text)
-    if comment and _INTERLEAVED.search(comment[0]):
-        raise error_at(
-            line,
-            "the comment suggests an order other than qqpp. Name the columns on a line of their "
-            "own above the matrix, as in q1 p1 q2 p2, or remove the comment.",
-        )
-    text = _COMMENT.sub("", line.text)
+        return line.lstrip("#%/ ")
+    text = _COMMENT.sub("", line)
     is_filler = re.fullmatch(r'[-=\s,;|:"]*|"?sep=."?\s*', text)
     return "" if is_filler else text
 
@@ -126,7 +141,7 @@ def _read_bracketed(text: str, start: int) -> Table:
             raise error_at(line, "put a factor on the same line as the bracket that it multiplies.")
     table = read_table(outside[0] + rows + outside[1])
     ignored = [line for line in table.ignored if not _ONLY_WRAPPING.fullmatch(line.text)]
-    return Table(factor * table.matrix, table.gauge, ignored)
+    return table._replace(matrix=factor * table.matrix, ignored=ignored)
 
 
 def _common_factor(around: Line) -> float:
