@@ -22,6 +22,10 @@ from .gates import lift_labels
 from .registry import GATE_SETS
 from .uniform import random_labels
 
+# Products of two matrices with entries up to this are exact in float64.
+_LARGEST_EXACT_ENTRY = 2**26
+_SURELY_SHORT = 100
+
 
 class Step(eqx.Module):
     """One logical gate: its base implementation U0, and the lift of the product up to it."""
@@ -98,6 +102,21 @@ def listed_gates(lattice: Lattice, gates: str) -> LatticeGate | None:
     return listing(lattice)
 
 
+@functools.lru_cache(maxsize=32)
+def require_short_lifts(lattice: Lattice, gates: str) -> None:
+    """Refuse qudits so large that a typical first step would overflow, and every curve with it."""
+    if max(lattice.dims) <= _SURELY_SHORT or listed_gates(lattice, gates) is not None:
+        return
+    labels = random_labels(lattice.dims, np.random.default_rng(0), 9)
+    typical = np.median(np.abs(lift_labels(lattice, labels)).max((1, 2)))
+    if typical > _LARGEST_EXACT_ENTRY:
+        raise InputError(
+            f"At dimension {max(lattice.dims):,}, random Cliffords have implementations with "
+            f"entries of about {typical:.0e}, too large for exact arithmetic. Use a smaller "
+            "dimension, or the elementary gates."
+        )
+
+
 @functools.lru_cache(maxsize=8)
 def table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:
     """None if the code has no table, and needs a `HostSampler`."""
@@ -112,6 +131,7 @@ class HostSampler:
     """Draws a batch of sequences step by step, for codes whose group is too large for a table."""
 
     def __init__(self, lattice: Lattice, gates: str, seed: int, indices: Sequence[int]) -> None:
+        require_short_lifts(lattice, gates)
         self.lattice, self.listed = lattice, listed_gates(lattice, gates)
         self.generators = [np.random.default_rng([seed, int(index)]) for index in indices]
         identity = LatticeGate.identity(lattice)
@@ -122,7 +142,9 @@ class HostSampler:
         """The next step of each sequence."""
         gate = self._gate()
         moved = gate @ self.product
-        matrix = self._lift(moved.matrix)
+        # The product of two long lifts may be past the floats' exact range; their labels are not.
+        labels = self._label(gate.matrix) @ self._label(self.product.matrix)
+        matrix = lift_labels(self.lattice, labels % self.lattice.d[:, None]).astype(float)
         if self.listed is not None:
             lattice = self.lattice
             kept = descend(moved.matrix.astype(np.int64), lattice.dims, lattice.basis.T)
@@ -145,8 +167,10 @@ class HostSampler:
         return GivenSteps(step, inverse, jnp.full(len(self.generators), time, jnp.int32))
 
     def _lift(self, matrices: np.ndarray) -> np.ndarray:
-        labels = automorphisms.label(matrices.astype(np.int64), self.lattice.dims)
-        return lift_labels(self.lattice, labels).astype(float)
+        return lift_labels(self.lattice, self._label(matrices)).astype(float)
+
+    def _label(self, matrices: np.ndarray) -> np.ndarray:
+        return automorphisms.label(matrices.astype(np.int64), self.lattice.dims)
 
     def _gate(self) -> LatticeGate:
         lattice = self.lattice

@@ -15,6 +15,9 @@ from ..support.errors import InputError
 _MAX_ENTRIES = 40_000_000
 # Large qudits need hundreds of long generators; walks keep the first, which are the shortest.
 _EXTRA_GENERATORS = 16
+# The number of new products grows by a nearly steady factor from this many on. This power of the
+# last factor is below every later one, so a walk that would fit is not refused.
+_STEADY_COUNT, _SLOWING = 1000, 0.85
 
 
 def _distinct_gates(gates: LatticeGate) -> LatticeGate:
@@ -41,6 +44,14 @@ def _require_affordable(count: int, lattice: Lattice, length: int) -> None:
         )
 
 
+def _require_exact(gates: LatticeGate, steps: LatticeGate, lattice: Lattice, length: int) -> None:
+    if np.abs(gates.matrix).sum(-1).max() * np.abs(steps.matrix).max() >= 2**53:
+        raise InputError(
+            f"Walks of length {length} on qudits of dimension {max(lattice.dims):,} have entries "
+            "too large for exact arithmetic. Use a shorter walk."
+        )
+
+
 class Walks(NamedTuple):
     """`gates` start with the identity, and those from `starts[m]` on share `matrices[m]`, which is
     `left[i] @ right[j]` for (i, j) = divmod(factors[m], len(right))."""
@@ -57,10 +68,15 @@ class Walks(NamedTuple):
 def walks(lattice: Lattice, length: int) -> Walks:
     """Every product of at most `length` generators or inverses."""
     steps, size = single_steps(lattice), 2 * lattice.modes
-    levels = [steps[:1]]
+    levels, previous = [steps[:1]], 1
     for level in range(length):
         fresh = levels[-1][len(levels[-2].shift) if level else 0 :]
-        _require_affordable(len(fresh.shift) * len(steps.shift), lattice, length)
+        count = len(fresh.shift)
+        growth = (count / previous) ** _SLOWING if previous >= _STEADY_COUNT else 1
+        last = count * max(growth, 1) ** (length - 1 - level)
+        _require_affordable(int(last) * len(steps.shift), lattice, length)
+        _require_exact(fresh, steps, lattice, length)
+        previous = count
         grown = fresh[:, None] @ steps[None]
         grown = LatticeGate(grown.matrix.reshape(-1, size, size), grown.shift.reshape(-1, size))
         levels.append(_distinct_gates(join_gates([levels[-1], grown])))
