@@ -7,6 +7,7 @@ import pytest
 
 # Tests share tables and compiled kernels with each other, never with the user's own cache.
 _CACHE = Path(tempfile.gettempdir()) / f"gkpjax-tests-{os.getuid()}"
+_CACHE.mkdir(mode=0o700, exist_ok=True)
 os.environ["GKPJAX_CACHE_DIR"] = str(_CACHE)
 os.environ["MPLBACKEND"] = "Agg"
 

@@ -8,6 +8,7 @@ import click
 from click.core import ParameterSource
 
 from . import options, running
+from .output import claim_outputs
 
 
 @click.command("code")
@@ -20,6 +21,7 @@ def command(
     code: str,
     modes: int | None,
     dimension: int | None,
+    order: str | None,
     as_json: bool,
     plot: Path | None,
 ) -> None:
@@ -31,16 +33,19 @@ def command(
     if name_or_file is not None and source is not ParameterSource.DEFAULT:
         raise click.UsageError("Give the code once: as NAME_OR_FILE or with --code.")
     running.set_up_jax()
+    claim_outputs(pictures=[plot])
     from ..lattice.files.loading import load_code
 
     chosen = load_code(
-        code if name_or_file is None else name_or_file, modes=modes, dimension=dimension
+        code if name_or_file is None else name_or_file,
+        modes=modes,
+        dimension=dimension,
+        order=order,
     )
     record = _describe(chosen)
     if plot is not None:
         from ..plot import phase_space, style
 
-        style.require_picture_path(plot)
         style.save(phase_space.lattice(chosen), plot)
     if as_json:
         options.print_json(record)

@@ -12,7 +12,7 @@ from ..lattice.registry import CODES
 from ..noise.registry import STRENGTHS
 from ..support.files import write_text
 from . import options, running
-from .output import require_outputs
+from .output import claim_outputs
 
 
 def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
@@ -32,6 +32,7 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
     default="square",
     help=f"A code of qubits, repeated to hold the circuit's: a file, or one of {CODES}.",
 )
+@options.order_option
 @click.option("--max-squeezing-db", type=float, help="Cap the squeezing of each step.")
 @click.option(
     "--coupling",
@@ -60,6 +61,7 @@ def command(
     file: Path,
     compiler: str,
     code: str,
+    order: str | None,
     compare: str | None,
     trajectories: int,
     samples: int,
@@ -84,8 +86,8 @@ def command(
     compared = list(dict.fromkeys([*others, compiler]))
     for name in compared:
         COMPILERS[name]
-    require_outputs(out, plot, kept=[file])
-    shared["code"], circuit = load_code(code), read_circuit(file)
+    claim_outputs(data=[out], pictures=[plot])
+    shared["code"], circuit = load_code(code, order=order), read_circuit(file)
     schedule = compile_circuit(circuit, compiler=compiler, **shared)
     extra: dict[str, Any] = {}
     text = schedule.summary(rows=rows)

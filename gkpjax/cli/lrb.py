@@ -30,6 +30,7 @@ def command(
     code: str,
     modes: int | None,
     dimension: int | None,
+    order: str | None,
     compilers: str,
     table: Path | None,
     plot: Path | None,
@@ -43,12 +44,11 @@ def command(
     """
     prints = running.set_up(settings)
     from ..lattice.files.loading import load_code
-    from ..runs.devices import on_first_process
     from ..runs.run import run_lrb
 
-    output = on_first_process(lambda: Output(table, plot, as_json, kept=[code, settings["out"]]))
+    output = Output(table, plot, as_json, settings["out"])
     result = run_lrb(
-        load_code(code, modes=modes, dimension=dimension),
+        load_code(code, modes=modes, dimension=dimension, order=order),
         compilers=[name.strip() for name in compilers.split(",")],
         label=code,
         progress=True,

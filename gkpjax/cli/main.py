@@ -1,6 +1,9 @@
 """The entry point. Command modules import only click at the top, so that --help is quick."""
 
 import importlib
+import io
+import re
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +12,9 @@ import click
 
 from .. import __version__
 from ..support.errors import InputError, Notice
+from ..support.files import legible
+from ..support.ledger import protecting_files
+from .running import heal_cache
 
 _COMMANDS = "lrb", "sweep", "report", "compile", "code", "optimize", "reproduce"
 
@@ -34,13 +40,20 @@ def gkpjax() -> None:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    kind = "notice" if issubclass(category, Notice) else "warning"
-    click.echo(f"{kind}: {message}", err=True)
+    if not heal_cache(str(message)):
+        _tell("notice" if issubclass(category, Notice) else "warning", message)
+
+
+def _tell(kind: str, message: object) -> None:
+    click.echo(legible(f"{kind}: {message}"), err=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for bad input."""
-    with warnings.catch_warnings():
+    # A name that the terminal's encoding lacks must not cost the results that it labels.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings(), protecting_files():
         warnings.simplefilter("default", Notice)
         warnings.showwarning = _show_warning
         try:
@@ -48,9 +61,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except click.exceptions.NoArgsIsHelpError as error:
             error.show()
         except click.ClickException as error:
-            click.echo(f"error: {error.format_message()}", err=True)
+            _tell("error", error.format_message())
         except (InputError, OSError) as error:
-            click.echo(f"error: {error}", err=True)
+            _tell("error", re.sub(r"^\[Errno \w+\] ", "", str(error)))
         except click.Abort:
             click.echo("interrupted", err=True)
             return 130

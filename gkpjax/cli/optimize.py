@@ -12,6 +12,7 @@ from ..support.errors import InputError
 from ..support.tables import aligned
 from . import options, running
 from .options import PER_MODE, NumberList
+from .output import claim_outputs
 
 if TYPE_CHECKING:
     from ..studies.optimizer import Optimum
@@ -38,6 +39,7 @@ def command(
     code: str,
     modes: int | None,
     dimension: int | None,
+    order: str | None,
     plot: Path | None,
     as_json: bool,
     **settings: Any,
@@ -55,11 +57,8 @@ def command(
     from ..studies.circuit import best_circuit_epsilon
     from ..studies.ensemble import best_lrb_epsilon
 
-    if plot:
-        from ..plot import history, style
-
-        style.require_picture_path(plot)
-    chosen = load_code(code, modes=modes, dimension=dimension)
+    claim_outputs(pictures=[plot])
+    chosen = load_code(code, modes=modes, dimension=dimension, order=order)
     noise = {name: settings.pop(name) for name in STRENGTHS}
     notice_heavy_loss(Loss(noise["transmissivity"]).transmissivity)
     if file is None:
@@ -73,6 +72,8 @@ def command(
         best = best_circuit_epsilon(schedule, noise, **settings)
     options.print_json(_as_dict(best, objective)) if as_json else click.echo(_text(best, objective))
     if plot:
+        from ..plot import history, style
+
         style.save(history(best, label=objective), plot)
 
 

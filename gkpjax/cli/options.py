@@ -11,22 +11,7 @@ from ..clifford.registry import GATE_SETS
 from ..decoders.registry import DECODERS, FRAMES
 from ..lattice.registry import CODES
 from ..noise.registry import STRENGTHS, Strength
-
-
-class NumberList(click.ParamType):
-    """Comma-separated numbers. With `scalar`, a single one is passed on as it is."""
-
-    def __init__(self, kind: type, *, scalar: bool = False) -> None:
-        self.kind, self.scalar = kind, scalar
-        self.name = "integers" if kind is int else "numbers"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        try:
-            numbers = [self.kind(part) for part in str(value).split(",")]
-        except ValueError:
-            self.fail(f"expected {self.name} separated by commas; got {value!r}.", param, ctx)
-        return numbers[0] if self.scalar and len(numbers) == 1 else numbers
-
+from .number_list import NumberList
 
 PER_MODE = NumberList(float, scalar=True)
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -42,6 +27,9 @@ def combined(*decorators: Decorator) -> Decorator:
     return decorate
 
 
+order_option = click.option(
+    "--order", help="Of a code file's columns: qqpp, or qpqp for q1 p1 q2 p2.  [default: qqpp]"
+)
 code_options = combined(
     click.option(
         "--code",
@@ -50,6 +38,7 @@ code_options = combined(
     ),
     click.option("--modes", type=int, help="Repeat the code to fill this many modes."),
     click.option("--dimension", type=int, help="Qudit dimension of a one-mode code.  [default: 2]"),
+    order_option,
 )
 benchmark_options = combined(
     click.option("--gates", default="clifford", help=f"{GATE_SETS}."),

@@ -1,16 +1,20 @@
-"""The output that lrb, sweep and report share: a table or JSON, a CSV file and a picture."""
+"""A command's output files, and the table, JSON, CSV and picture of lrb, sweep and report."""
 
+import contextlib
 import csv
 import dataclasses
 import io
-from collections.abc import Sequence
+import os
+import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..support import ledger
 from ..support.errors import InputError
-from ..support.files import write_text
+from ..support.files import legible, require_writable, standard_stream, write_text
 from . import options
 
 if TYPE_CHECKING:
@@ -23,53 +27,87 @@ output_options = options.combined(
 )
 
 
+def claim_outputs(
+    *,
+    data: Iterable[Path | None] = (),
+    pictures: Iterable[Path | None] = (),
+    results: Iterable[Path | None] = (),
+) -> None:
+    """Name a command's files, after its set-up and before its work. None stands for no file.
+
+    Those that cannot be written are refused now, and one that is also an input as soon as that is
+    read. `data` and `pictures` are replaced, and `results` are resumed. In a job, every process
+    calls this, and the files are those of process 0.
+    """
+
+    def checked() -> list[Path]:
+        written, drawn = list(filter(None, data)), list(filter(None, pictures))
+        resumed = [path.expanduser() for path in results if path]
+        for path in resumed:
+            if standard_stream(path):
+                raise InputError(f"Printed text goes to {path} too. Name another result file.")
+            # An existing file is added to, for which its folder need not be writable.
+            if not (path.is_file() and os.access(path, os.W_OK)):
+                require_writable(path)
+        for path in written + drawn:
+            require_writable(path)
+            if _holds_results(path):
+                raise InputError(f"Writing {path} would replace results. Name another file.")
+        for path in drawn:
+            from ..plot.style import require_picture_format
+
+            require_picture_format(path)
+        return resumed + written + drawn
+
+    if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+        from ..runs.devices import on_first_process
+
+        paths = on_first_process(checked)
+    else:
+        paths = checked()
+    for path in paths:
+        ledger.add_output(path)
+
+
 @dataclasses.dataclass(frozen=True)
 class Output:
-    """Where results go. `kept` lists the command's other files, which must not be replaced."""
+    """Where benchmarks go. Making one claims its files, and the result file `out` with them."""
 
     table: Path | None
     plot: Path | None
     as_json: bool
-    kept: Sequence[Path | str | None]
+    out: Path | None = None
 
     def __post_init__(self) -> None:
-        require_outputs(self.table, self.plot, kept=self.kept)
+        claim_outputs(data=[self.table], pictures=[self.plot], results=[self.out])
 
     def show(self, results: Sequence["LRBResult"], *, listed: bool = True) -> None:
+        # Each is tried even if another fails, as printing does into a closed pipe.
+        with contextlib.ExitStack() as afterwards:
+            if self.plot:
+                afterwards.callback(_draw, results, self.plot)
+            if self.table:
+                rows = [row for result in results for row in result.to_rows()]
+                afterwards.callback(write_csv, rows, self.table)
+            self._print(results, listed)
+
+    def _print(self, results: Sequence["LRBResult"], listed: bool) -> None:
         from ..results.result import FORMAT_VERSION
         from ..results.table import format_results
 
         if not self.as_json:
-            click.echo(format_results(results))
+            click.echo(legible(format_results(results)))
         elif listed:
             header = {"format": "gkpjax-lrb-report", "version": FORMAT_VERSION}
             options.print_json(header | {"results": [result.to_dict() for result in results]})
         else:
             options.print_json(results[0].to_dict())
-        if self.table:
-            write_csv([row for result in results for row in result.to_rows()], self.table)
-        if self.plot:
-            from ..plot import lrb, style
-
-            ax = lrb.survival(results[0]) if len(results) == 1 else lrb.lifetimes(results)
-            style.save(ax, self.plot)
 
 
-def require_outputs(
-    data: Path | None, plot: Path | None, *, kept: Sequence[Path | str | None]
-) -> None:
-    """Refuse files that could not or should not be written, before any long work."""
-    taken = [Path(path).resolve() for path in kept if path]
-    for path in filter(None, (data, plot)):
-        if not path.parent.is_dir():
-            raise InputError(f"Cannot write {path}: it must be a file in a folder that exists.")
-        if path.resolve() in taken or _holds_results(path):
-            raise InputError(f"Writing {path} would replace results or input. Name another.")
-        taken.append(path.resolve())
-    if plot:
-        from ..plot.style import require_picture_path
+def _draw(results: Sequence["LRBResult"], path: Path) -> None:
+    from ..plot import lrb, style
 
-        require_picture_path(plot)
+    style.save(lrb.survival(results[0]) if len(results) == 1 else lrb.lifetimes(results), path)
 
 
 def _holds_results(path: Path) -> bool:

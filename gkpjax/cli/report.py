@@ -19,4 +19,4 @@ def command(files: tuple[Path, ...], table: Path | None, plot: Path | None, as_j
     """
     from ..results.loading import load_results
 
-    Output(table, plot, as_json, kept=files).show(load_results(*files))
+    Output(table, plot, as_json).show(load_results(*files))

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-from ..support.errors import Notice
+from ..support.errors import InputError, Notice
 from ..support.files import replacing, write_text
 from . import running
-from .output import write_csv
+from .output import claim_outputs, write_csv
 
 
 @click.command("reproduce")
@@ -21,7 +21,10 @@ from .output import write_csv
 @click.option("--quick", is_flag=True, help="64 sequences a curve instead of 2,048.")
 def command(out: Path, quick: bool) -> None:
     """Reproduce the figures of Pelletier and Royer, and test their claims."""
-    out.mkdir(parents=True, exist_ok=True)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from error
     running.set_up_locally()
     import numpy as np
 
@@ -31,8 +34,13 @@ def command(out: Path, quick: bool) -> None:
     from ..plot.style import save
     from ..runs.sweep import run_sweep
 
-    results = {}
-    for name, study in paper.studies(quick).items():
+    studies, results = paper.studies(quick), {}
+    claim_outputs(
+        data=[*(out / f"{name}.csv" for name in studies), out / "wigner.npz", out / "claims.md"],
+        pictures=[out / f"{name}.png" for name in (*pictures.FIGURES, "wigner")],
+        results=[out / f"{name}.jsonl" for name in studies],
+    )
+    for name, study in studies.items():
         click.echo(f"running {name}", err=True)
         with warnings.catch_warnings():
             # The baselines are meant to outgrow floats. The CSV files count those sequences.
@@ -46,7 +54,7 @@ def command(out: Path, quick: bool) -> None:
     left, right = panels[0].images[0].get_extent()[:2]
     edges = np.linspace(left, right, len(grids["both"]) + 1)
     with replacing(out / "wigner.npz") as draft:
-        np.savez(draft, allow_pickle=False, axis=(edges[1:] + edges[:-1]) / 2, **grids)
+        np.savez(draft, axis=(edges[1:] + edges[:-1]) / 2, **grids)  # type: ignore[arg-type]
     save(panels[0], out / "wigner.png")
     text = claims.report(results)
     write_text(out / "claims.md", text)

@@ -27,10 +27,9 @@ def command(
         transmissivity = 0.998
     """
     prints = running.set_up(settings)
-    from ..runs.devices import on_first_process
     from ..runs.sweep import run_sweep
 
-    output = on_first_process(lambda: Output(table, plot, as_json, kept=[study, settings["out"]]))
+    output = Output(table, plot, as_json, settings["out"])
     results = run_sweep(study, progress=True, **settings)
     if prints:
         output.show(results)

@@ -13,6 +13,14 @@ from ..states.state import GridState
 from . import lrb, phase_space
 from .style import series_style
 
+FIGURES = (
+    "survival",
+    "two-qubit-gates",
+    "gain-against-loss",
+    "gain-against-dephasing",
+    "tracked-frame",
+)
+
 
 def _panels(rows: int, columns: int, size: tuple[float, float] = (5.4, 4), **options: Any) -> Any:
     figure_size = columns * size[0], rows * size[1]

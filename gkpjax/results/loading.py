@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from ..support.errors import InputError, Notice
-from ..support.files import checked_path
+from ..support.files import checked_path, legible, reading
 from .identity import Description, identifier
 from .records import read_contents
 from .result import LRBResult, notice_flagged
@@ -42,12 +42,9 @@ def load_results(*paths: str | os.PathLike) -> list[LRBResult]:
 
 def _gather(path: Path, curves: dict[tuple, _Seeds]) -> None:
     """A seed's sequences count from 0 in every file, so the longest copy holds all the others."""
-    try:
-        with path.open("rb") as file:
-            contents = read_contents(file, path)
-            torn = file.seekable() and contents.end < file.tell()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    with reading(path) as file:
+        contents = read_contents(file, path)
+        torn = file.seekable() and contents.end < file.tell()
     if torn:
         warnings.warn(
             f"{path} ends in an unfinished line, which is left out.", Notice, stacklevel=3
@@ -72,6 +69,7 @@ def _pooled(seeds: _Seeds) -> LRBResult:
     for *_, other in others:
         tally.absorb(other)
     settings = description | {
+        "label": legible(description["label"]),
         "seed": sorted(seeds) if others else description["seed"],
         "compilers": {name: description["compilers"][name]},
     }

@@ -3,10 +3,13 @@
 import contextlib
 import json
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+import filelock
 
 from .. import __version__
 from ..support.errors import InputError, Notice
@@ -21,6 +24,7 @@ class Writer:
     def __init__(self, path: Path | None) -> None:
         self._path = path
         self._file: BinaryIO | None = None
+        self._held = contextlib.ExitStack()
 
     def resume(self, points: dict[str, Description]) -> dict[CurveKey, Tally]:
         """Open or create the file for these points, and return what it holds already."""
@@ -29,8 +33,11 @@ class Writer:
             return {}
         if not path.parent.is_dir() or (path.exists() and not path.is_file()):
             raise InputError(f"Cannot write {path}: it must be a file in a folder that exists.")
-        file = self._file = path.open("a+b", buffering=0)
-        _lock(file, path)
+        try:
+            file = self._file = self._held.enter_context(path.open("a+b", buffering=0))
+            self._lock(file, path)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}. Name another.") from error
         with open(file.fileno(), "rb", closefd=False) as buffered:
             buffered.seek(0)
             contents = read_contents(buffered, path)
@@ -53,8 +60,22 @@ class Writer:
             os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        self._held.close()
+
+    def _lock(self, file: BinaryIO, path: Path) -> None:
+        """Lock the file itself, which ends with the process, or else put a marker beside it."""
+        refusal = f"Another run is writing {path}. Wait for it to end, or name another file."
+        # Some cluster file systems have no locks, and that of Windows would keep readers out too.
+        with contextlib.suppress(OSError):
+            if sys.platform != "win32":
+                if not filelock.lock_descriptor(file.fileno(), blocking=False):
+                    raise InputError(refusal)
+                return
+        marker = f"{path.resolve()}.lock"
+        try:
+            self._held.enter_context(filelock.SoftFileLock(marker, timeout=0))
+        except filelock.Timeout:
+            raise InputError(f"{refusal} If that run has died, delete {marker}.") from None
 
     @contextlib.contextmanager
     def _explaining_failure(self) -> Iterator[None]:
@@ -66,19 +87,6 @@ class Writer:
                 f"Cannot write {self._path}: {error.strerror}. The finished sequences are safe; "
                 "make room and repeat the command to resume.",
             ) from error
-
-
-def _lock(file: BinaryIO, path: Path) -> None:
-    """The lock dies with the process. Where there are no locks, readers skip repeated blocks."""
-    with contextlib.suppress(ImportError, OSError):
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another run is writing {path}. Wait for it to end, or name another file."
-            ) from None
 
 
 def _require_same_run(contents: Contents, points: dict[str, Description], path: Path) -> None:

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..clifford.steps import listed_gates
+from ..clifford.steps import listed_gates, require_short_lifts
 from ..compilers.base import Compiler
 from ..compilers.choice import as_compiler
 from ..compilers.registry import COMPILERS
@@ -24,7 +23,8 @@ from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support import checks
 from ..support.errors import InputError, unknown_name
-from ..support.files import checked_path
+from ..support.files import checked_path, legible
+from ..support.precision import default_precision
 
 MAX_SEQUENCES = 2**31 - 1
 _SEQUENCES, _SEQUENCES_WITH_TARGET = 256, 1_000_000
@@ -132,7 +132,7 @@ def checked_settings(
         )
     as_decoder(decoder), is_tracked(frame)
     if precision is None:
-        precision = "float32" if jax.default_backend() == "tpu" else "float64"
+        precision = default_precision()
     if precision not in PRECISIONS:
         raise unknown_name("precision", precision, PRECISIONS)
     allowed = checks.finite_array("tolerance", tolerance)
@@ -144,10 +144,12 @@ def checked_settings(
     walk_length = checks.integer("walk_length", walk_length, 0, 32)
     extra = as_operations(noise, code.modes)
     listed_gates(code.lattice, str(gates))
+    if any(getattr(one, "name", one) != "idle" for one in named.values()):
+        require_short_lifts(code.lattice, str(gates))
     notice_heavy_loss(strengths["transmissivity"])
     return Settings(
-        code, str(label), named, walk_length, each, widths, strengths, extra, gates, decoder, frame,
-        seed, precision, float(allowed),
+        code, legible(str(label)), named, walk_length, each, widths, strengths, extra, gates,
+        decoder, frame, seed, precision, float(allowed),
     )  # fmt: skip
 
 

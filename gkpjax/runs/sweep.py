@@ -26,11 +26,11 @@ MAX_POINTS = 10_000
 _CODE_AXES = "code", "modes", "dimension"
 _AXES = (*_CODE_AXES, "gates", "decoder", "frame", "walk_length", "epsilon", *NOISELESS)
 _SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise"
-_KEYS = (*_AXES, *_SHARED, "sequences", "target_stderr")
+_KEYS = (*_AXES, *_SHARED, "order", "sequences", "target_stderr")
 _DEFAULTS: dict[str, Any] = {
     **NOISELESS,
     **{key: option.default for key, option in inspect.signature(run_lrb).parameters.items()},
-    **{"code": "square", "modes": None, "dimension": None},
+    **{"code": "square", "modes": None, "dimension": None, "order": None},
 }
 
 
@@ -120,7 +120,8 @@ def _points(values: dict[str, Any], folder: Path) -> list[Settings]:
             return source, f"code {index}"
         named = str(source).lower() in CODES
         found = folder / source if not named and (folder / source).exists() else source
-        return load_code(found, modes=modes, dimension=dimension), str(source)
+        code = load_code(found, modes=modes, dimension=dimension, order=values["order"])
+        return code, str(source)
 
     points, shared = [], {key: values[key] for key in _SHARED}
     for entries in itertools.product(*(axes | {"code": range(len(axes["code"]))}).values()):

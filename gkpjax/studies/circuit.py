@@ -22,7 +22,8 @@ from ..states.preparation import grid_state
 from ..states.state import GridState, apply, evolve, in_tracked_frame
 from ..support import checks
 from ..support.errors import InputError
-from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, trajectory_keys
+from ..support.precision import in_default_precision
+from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, resolution, trajectory_keys
 from .optimizer import Optimum, minimize
 from .parameters import Symplectic
 
@@ -77,7 +78,7 @@ def best_circuit_epsilon(
             f"code must hold a qudit in the {gates.modes} mode(s) of the gates; got {code!r}."
         )
     operations = as_operations(noise, code.modes)
-    with jax.enable_x64(True):
+    with in_default_precision():
         widths = epsilon_per_mode(start, bounds, code.modes)
         keys = trajectory_keys(operations, code.modes, trajectories, seed)
 
@@ -98,7 +99,7 @@ def _errors(state: GridState) -> Float[Array, ""]:
 
     def error(d: int, vector: Array, phase: Array) -> Array:
         zero = read_axes(state, vector[None], BinWeights((d,), phase[None]), jnp.asarray(1e-13))
-        return (1 - zero.value) * jnp.where(zero.bound < 1e-9, 1, np.nan)
+        return (1 - zero.value) * jnp.where(zero.bound < resolution(), 1, np.nan)
 
     errors = [
         jax.vmap(functools.partial(error, d))(zs[dims == d], phases[dims == d])
@@ -141,7 +142,7 @@ def best_envelope(
         moved = so_far @ trusted(*parts)
         return jnp.mean(squeezing_metric(moved, epsilon=epsilon) + displacement_metric(moved))
 
-    with jax.enable_x64(True):
+    with in_default_precision():
         parts = Symplectic(products[0].symplectic), centre
         found = minimize(distortion, parts, optimizer=optimizer, steps=steps)
     return dataclasses.replace(

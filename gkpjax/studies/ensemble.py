@@ -1,6 +1,5 @@
 """The epsilon that best survives random sequences."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -16,7 +15,8 @@ from ..noise.description import Noise
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support.errors import InputError
-from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure
+from ..support.precision import in_default_precision
+from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, resolution
 from .optimizer import Optimum
 
 
@@ -41,7 +41,7 @@ def best_lrb_epsilon(
     The loss is 1 - survival, on the fixed sequences of `seed`.
     """
     require_size(code)
-    with jax.enable_x64(True):
+    with in_default_precision():
         widths = epsilon_per_mode(start, bounds, code.modes)
         state = grid_state(code, epsilon=widths.start)
         require_full_sum(decoder, state)
@@ -53,7 +53,7 @@ def best_lrb_epsilon(
                 with_error=True,
             )  # fmt: skip
             failed = 1 - estimate.value[0]
-            return failed * jnp.where(estimate.bound[0] < 0.01 * failed + 1e-9, 1, np.nan)
+            return failed * jnp.where(estimate.bound[0] < 0.01 * failed + resolution(), 1, np.nan)
 
         return least_failure(failure, widths, optimizer, steps, 1 - 1 / code.dimension)
 

@@ -12,12 +12,16 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from ..lrb.limits import MAX_SEED
 from ..noise.description import is_random
 from ..support import checks
+from ..support.precision import default_precision
 from .optimizer import Optimum, minimize, with_notice
 from .parameters import Positive
 
-# Sums are right to 1e-12, so a failure probability keeps three digits down to here.
-_RESOLUTION = 1e-9
 EPSILON_BOUNDS = 0.01, 0.5
+
+
+def resolution() -> float:
+    """Sums are right to 1e-12, or 1e-7 in float32, so a failure keeps three digits down to here."""
+    return 1e-9 if default_precision() == "float64" else 1e-4
 
 
 def epsilon_per_mode(start: ArrayLike, bounds: tuple[float, float], modes: int) -> Positive:
@@ -32,19 +36,20 @@ def least_failure(
 
     `chance` is the failure of a random guess.
     """
+    floor = resolution()
     found = minimize(
-        lambda values: jnp.log(failure(values) + _RESOLUTION),
+        lambda values: jnp.log(failure(values) + floor),
         parameters,
         optimizer=optimizer,
         steps=steps,
-        tolerance=1e-4,
+        tolerance=1e-4 if default_precision() == "float64" else 1e-2,
     )
-    loss, history = (np.maximum(np.exp(x) - _RESOLUTION, 0) for x in (found.loss, found.history))
+    loss, history = (np.maximum(np.exp(x) - floor, 0) for x in (found.loss, found.history))
     found = dataclasses.replace(found, loss=float(loss), history=history)
-    if loss < _RESOLUTION:
+    if loss < floor:
         return with_notice(
             found,
-            f"Failures are rarer than {_RESOLUTION:g}, too rare to single out an optimum. "
+            f"Failures are rarer than {floor:g}, too rare to single out an optimum. "
             "Use more noise or more steps of it.",
         )
     if loss > 0.9 * chance:

@@ -10,6 +10,7 @@ from ..lattice.code import Code, require_code
 from ..noise.description import Noise, as_operations
 from ..support import checks
 from ..support.errors import InputError
+from ..support.precision import in_default_precision
 from .failure import least_failure, trajectory_keys
 from .optimizer import Optimum
 from .parameters import Symplectic
@@ -40,7 +41,7 @@ def best_lattice(
             f"The lattice study takes a code that holds a qudit in one mode; got {code!r}."
         )
     operations, epsilon = as_operations(noise, 1), checks.positive_epsilon(epsilon)
-    with jax.enable_x64(True):
+    with in_default_precision():
         keys = trajectory_keys(operations, 1, trajectories, seed)
         shape = Symplectic(_NUDGE if start is None else start)
         shape.start = shape.start.astype(float)

@@ -23,6 +23,7 @@ from ..results.lifetimes import Interval
 from ..states.preparation import grid_state
 from ..support import checks
 from ..support.errors import InputError, Notice, unknown_name
+from ..support.precision import in_default_precision
 from .ensemble import require_full_sum
 from .profile import Problem
 
@@ -133,7 +134,7 @@ def fit_noise(
         return values.mean(1) - data, jacobian, spread + sampling
 
     problem = Problem(linearised, low, high)
-    with jax.enable_x64(True):
+    with in_default_precision():
         require_full_sum(decoder, grid_state(code))
         # Equal weights find the right valley from a poor first guess.
         equal = np.eye(len(data)) * np.diag(spread).max()

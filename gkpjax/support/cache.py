@@ -1,7 +1,13 @@
-"""Arrays that are slow to compute, kept between runs."""
+"""Arrays and compiled kernels that are slow to make, kept between runs.
+
+A cache that is damaged or cannot be written costs time only, so it is never an error.
+"""
 
 import contextlib
+import glob
 import os
+import stat
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -9,27 +15,84 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
+from .errors import Notice
 from .files import replacing
+
+MAX_KERNEL_BYTES = 512 * 2**20
 
 
 def cache_directory() -> Path:
     """$GKPJAX_CACHE_DIR, or the user's cache directory."""
-    return Path(os.environ.get("GKPJAX_CACHE_DIR") or platformdirs.user_cache_dir("gkpjax"))
+    chosen = os.environ.get("GKPJAX_CACHE_DIR") or platformdirs.user_cache_dir("gkpjax")
+    return Path(chosen).expanduser()
 
 
 def load(name: str) -> dict[str, np.ndarray] | None:
     """The stored arrays; None if they are missing or damaged."""
+    if not _prepare(directory := cache_directory()):
+        return None
     try:
-        with (cache_directory() / f"{name}.npz").open("rb") as file:
+        with (directory / f"{name}.npz").open("rb") as file:
             return dict(np.load(file, allow_pickle=False))
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
         return None
 
 
 def store(name: str, arrays: dict[str, np.ndarray]) -> None:
-    """Write atomically. A cache that cannot be written costs time only, so failure is ignored."""
-    directory = cache_directory()
+    if _prepare(directory := cache_directory()):
+        with contextlib.suppress(OSError), replacing(directory / f"{name}.npz") as draft:
+            # No allow_pickle here: before NumPy 2.2 that would store an array of that name.
+            np.savez_compressed(draft, **arrays)  # type: ignore[arg-type]
+
+
+def kernel_directory() -> Path | None:
+    """The folder for JAX's compilation cache, cut down to its size limit; None if there is none."""
+    directory = cache_directory() / "jax"
+    if not (_prepare(directory.parent) and _prepare(directory) and os.access(directory, os.W_OK)):
+        return None
+    # JAX's own limit reads every entry's time stamp, under a lock, for each kernel that it stores.
     with contextlib.suppress(OSError):
+        entries = [(path.stat(), path) for path in directory.glob("*-cache")]
+        entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
+        total = 0
+        for status, path in entries:
+            if (total := total + status.st_size) > MAX_KERNEL_BYTES:
+                path.unlink(missing_ok=True)
+    return directory
+
+
+def forget_kernels(program: str) -> None:
+    """Remove the entries of one program. JAX writes them in place, and never writes over one."""
+    with contextlib.suppress(OSError):
+        for path in (cache_directory() / "jax").glob(f"{glob.escape(program)}-*-cache"):
+            path.unlink(missing_ok=True)
+
+
+def _prepare(directory: Path) -> bool:
+    """Whether the folder now exists and is private. Whoever can write a kernel can run code."""
+    try:
         directory.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with replacing(directory / f"{name}.npz") as draft:
-            np.savez_compressed(draft, allow_pickle=False, **arrays)
+        exposed = _exposed(directory.resolve())
+    except OSError:
+        return False
+    if exposed:
+        warnings.warn(
+            f"The cache is not used, because other users can write to {exposed}. Set "
+            "GKPJAX_CACHE_DIR to a folder of your own, or close this one with chmod go-w.",
+            Notice,
+            stacklevel=1,
+        )
+    return not exposed
+
+
+def _exposed(directory: Path) -> Path | None:
+    """The folder through which someone else could change what `directory` holds."""
+    if not hasattr(os, "geteuid"):
+        return None  # Windows keeps its rights elsewhere, and a user's cache folder private.
+    status = directory.stat()
+    if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return directory
+    for parent in directory.parents:
+        if parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
+            return parent
+    return None

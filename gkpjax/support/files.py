@@ -1,6 +1,7 @@
 """Reading a user's file as text, and writing a file whole or not at all."""
 
 import contextlib
+import errno
 import json
 import os
 import re
@@ -8,8 +9,9 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+from . import ledger
 from .errors import InputError
 
 MAX_BYTES = 32 * 2**20
@@ -21,13 +23,23 @@ def checked_path(name: str, path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def read_bytes(path: Path, *, limit: int | None = MAX_BYTES) -> bytes:
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[BinaryIO]:
+    """Every input is opened here, which is what keeps a command from writing over it."""
     try:
+        if "\0" in str(path):
+            raise OSError(errno.EINVAL, "a name cannot hold a null character")
         with path.open("rb") as file:
-            data = file.read(-1 if limit is None else limit + 1)
-    except (OSError, ValueError) as error:
+            ledger.add_input(path)
+            yield file
+    except (OSError, UnicodeEncodeError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot read {str(path)!r}: {reason}. Check the path.") from error
+
+
+def read_bytes(path: Path, *, limit: int | None = MAX_BYTES) -> bytes:
+    with reading(path) as file:
+        data = file.read(-1 if limit is None else limit + 1)
     if limit is not None and len(data) > limit:
         raise InputError(f"{str(path)!r} is past the limit of {limit // 2**20} MiB. Shorten it.")
     return data
@@ -41,21 +53,38 @@ def as_text(data: bytes) -> str:
     return re.sub(r"\r+\n|\r", "\n", data.decode(json.detect_encoding(data), errors="replace"))
 
 
+def legible(text: str) -> str:
+    """Valid Unicode. Python keeps the bytes of a name that is not UTF-8 as lone surrogates."""
+    return re.sub("[\ud800-\udfff]", lambda found: f"\\x{ord(found[0]) % 256:02x}", text)
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a file that `replacing` could not write, by trying all but the last step."""
+    try:
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: it must be a file in a folder that exists.")
+        with _draft(path) as draft:
+            draft.touch()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Name another file.") from error
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` only once it is complete."""
+    ledger.require_replaceable(path)
     try:
-        # A pipe or a terminal cannot be replaced, and holds nothing to lose.
-        if path.exists() and not path.is_file():
-            yield path
-            return
-        target = path.resolve()
-        with tempfile.TemporaryDirectory(prefix=".gkpjax-", dir=target.parent) as folder:
-            draft = Path(folder) / path.name
+        with _draft(path) as draft:
             yield draft
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
+            if (stream := _stream(path)) is not None:
+                with open(stream, "ab", closefd=isinstance(stream, Path)) as file:
+                    file.write(draft.read_bytes())
+                return
+            with draft.open("r+b") as written:
+                os.fsync(written.fileno())
+            if path.exists():
+                shutil.copymode(path, draft)
+            draft.replace(os.path.realpath(path))
     except OSError as error:
         message = f"Cannot write {path}: {error.strerror or error}. It was left as it was."
         raise type(error)(error.errno, message) from error
@@ -63,4 +92,29 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+        draft.write_text(legible(text), encoding="utf-8", newline="")
+
+
+def standard_stream(path: Path) -> int | None:
+    """1 or 2 if standard output or error goes to this file."""
+    for descriptor in 1, 2:
+        with contextlib.suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def _stream(path: Path) -> int | Path | None:
+    """What is added to and not replaced: a pipe, a device, or the log behind /dev/stdout."""
+    return standard_stream(path) or (path if path.exists() and not path.is_file() else None)
+
+
+@contextlib.contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    """A path of the same name, from which a rename can reach the file that `path` leads to."""
+    beside = None if _stream(path) else Path(os.path.realpath(path)).parent
+    # A rename would ignore the file's own protection.
+    if beside and path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(errno.EACCES, "the file is read-only")
+    with tempfile.TemporaryDirectory(prefix=".gkpjax-", dir=beside) as folder:
+        yield Path(folder) / path.name

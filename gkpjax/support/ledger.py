@@ -1,0 +1,68 @@
+"""The files that a command reads and writes, so that no output replaces one of the others.
+
+Inputs enter as `files.reading` opens them, so those that only another input names are covered too.
+Outside `protecting_files` nothing is recorded: a program may save over a file that it has read.
+"""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from .errors import InputError
+
+
+class _Ledger(NamedTuple):
+    inputs: list[Path]
+    outputs: list[Path]
+
+
+_current = contextvars.ContextVar[_Ledger]("ledger")
+
+
+@contextlib.contextmanager
+def protecting_files() -> Iterator[None]:
+    token = _current.set(_Ledger([], []))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def add_input(path: Path) -> None:
+    ledger = _current.get(_Ledger([], []))
+    for output in ledger.outputs:
+        _require_apart(output, [path], "input")
+    ledger.inputs.append(path)
+
+
+def add_output(path: Path) -> None:
+    ledger = _current.get(_Ledger([], []))
+    _require_apart(path, ledger.inputs, "input")
+    _require_apart(path, ledger.outputs, "other output")
+    ledger.outputs.append(path)
+
+
+def require_replaceable(path: Path) -> None:
+    """The last check before a write. Names that differ in case may by now have proved one file."""
+    ledger = _current.get(_Ledger([], []))
+    _require_apart(path, ledger.inputs, "input")
+    _require_apart(path, [other for other in ledger.outputs if other != path], "other output")
+
+
+def _require_apart(output: Path, others: list[Path], role: str) -> None:
+    for other in others:
+        if _is_one_file(output, other):
+            raise InputError(
+                f"Writing {output} would replace the {role} {other}. Name another file."
+            )
+
+
+def _is_one_file(first: Path, second: Path) -> bool:
+    """Through any link or spelling. A terminal or a pipe holds nothing to lose."""
+    try:
+        return first.samefile(second) and first.is_file()
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)

@@ -1,0 +1,49 @@
+"""Each process of a job gets its own GPU. JAX's side is a mock here; test_lrb.py runs a job."""
+
+from types import SimpleNamespace
+
+import jax
+import pytest
+
+import gkpjax as gk
+from gkpjax.cli import cluster
+
+LOCAL, REMOTE = "127.0.0.1:29500", "node0:29500"
+
+
+@pytest.fixture
+def joined(monkeypatch):
+    options = {}
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **given: options.update(given))
+    chosen = "CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"
+    for name in *cluster._LOCAL_RANKS, *chosen:
+        monkeypatch.delenv(name, raising=False)
+    return options
+
+
+@pytest.mark.parametrize(
+    ("coordinator", "environment", "gpus"),
+    [
+        (LOCAL, {}, [2]),
+        (LOCAL, {"SLURM_LOCALID": "0", "CUDA_VISIBLE_DEVICES": "0,1,2,3"}, [2]),
+        (LOCAL, {"CUDA_VISIBLE_DEVICES": "4,5"}, None),
+        (LOCAL, {"JAX_LOCAL_DEVICE_IDS": "4,5"}, None),
+        (REMOTE, {"SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "0,1"}, [1]),
+        (REMOTE, {"SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "1"}, None),
+        (REMOTE, {"SLURM_LOCALID": "0", "OMPI_COMM_WORLD_LOCAL_RANK": "1"}, [1]),
+        (REMOTE, {}, None),
+    ],
+)
+def test_explicit_options_share_out_the_gpus(joined, monkeypatch, coordinator, environment, gpus):
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    cluster.join(coordinator, 4, 2)
+    assert (joined["local_device_ids"], joined["cluster_detection_method"]) == (gpus, "deactivate")
+
+
+def test_a_gpu_that_is_held_twice_gets_a_notice(joined, monkeypatch):
+    gpu = SimpleNamespace(platform="gpu", local_hardware_id=0)
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    monkeypatch.setattr("gkpjax.runs.devices.on_every_process", lambda work: [work(), work()])
+    with pytest.warns(gk.Notice, match="same GPU"):
+        cluster.join(REMOTE, 2, 0)
