@@ -18,7 +18,8 @@ from ..states.preparation import grid_state
 from ..states.state import GridState, apply
 from ..support import checks
 from ..support.errors import InputError
-from ..support.numerics import cast, float_dtype, inverse_sqrt, matmul
+from ..support.linalg import inverse_sqrt
+from ..support.numerics import cast, float_dtype, matmul
 from .readout import logical_state
 from .syndrome import ClosestPointDecoder
 

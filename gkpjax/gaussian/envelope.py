@@ -11,21 +11,21 @@ from jaxtyping import Array, ArrayLike, Float
 from ..lattice.automorphisms import omega
 from ..support import checks
 from ..support.errors import InputError
-from ..support.numerics import cast, float_dtype, matmul, spd_log
+from ..support.linalg import inverse, singular_values, spd_log
+from ..support.numerics import cast, float_dtype, matmul
 from .operation import Gaussian, trusted
 
 
 @jax.custom_jvp
 def _trace_log_squared(matrix: Float[Array, "dim dim"]) -> Float[Array, ""]:
     """Tr ln^2(G G^T). Singular values keep the small eigenvalues of a strongly squeezed G."""
-    values = jnp.linalg.svd(matrix, compute_uv=False)
-    return 4 * jnp.sum(jnp.log(values) ** 2)
+    return 4 * jnp.sum(jnp.log(singular_values(matrix)) ** 2)
 
 
 @_trace_log_squared.defjvp
 def _trace_log_squared_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (matrix,), (change,) = primals, tangents
-    gradient = 4 * matmul(spd_log(matmul(matrix, matrix.T)), jnp.linalg.inv(matrix).T)
+    gradient = 4 * matmul(spd_log(matmul(matrix, matrix.T)), inverse(matrix).T)
     return _trace_log_squared(matrix), jnp.sum(gradient * change)
 
 
@@ -45,10 +45,10 @@ def squeezing_metric(
     if epsilon is not None:
         widths = checks.per_mode("epsilon", checks.positive_epsilon(epsilon), envelope.modes)
         root = jnp.tile(jnp.sqrt(cast(widths, dtype)), 2)
-        matrix = matrix * root[:, None] / root
+        matrix = matrix * jnp.broadcast_to(root[:, None] / root[None, :], matrix.shape)
     metric = jnp.vectorize(_trace_log_squared, signature="(n,n)->()")(matrix)
     if epsilon is None:
-        # The closed form keeps its digits at any squeezing; the SVD supplies the derivatives.
+        # The closed form keeps its digits at any squeezing; the other supplies derivatives.
         exact = jax.lax.stop_gradient(squeezing_cost(matrix))
         held = jax.lax.stop_gradient(metric)
         return jnp.where(jnp.isfinite(held), metric - held, 0) + exact
@@ -73,7 +73,7 @@ def squeezing_cost(matrix: Float[Array, "*batch dim dim"]) -> Float[Array, "*bat
         return (a - d) / 2, (b + c) / 2
 
     if n > 3:
-        sinh = jnp.linalg.svd(jax.lax.complex(*beta(slice(n), slice(n))), compute_uv=False)
+        sinh = singular_values(jax.lax.complex(*beta(slice(n), slice(n))))
         return 8 * jnp.sum(jnp.arcsinh(sinh) ** 2, axis=-1)
     return _block_cost([[beta(i, j) for j in range(n)] for i in range(n)])
 

@@ -10,6 +10,7 @@ from ..lattice.code import Code, require_code
 from ..lattice.geometry import short_vectors
 from ..support import checks
 from ..support.errors import AccuracyError, InputError
+from ..support.linalg import singular_values
 from ..support.numerics import cast, float_dtype, matmul
 from .characteristic import batched
 from .estimate import resolve_tolerance
@@ -42,11 +43,12 @@ def _omitted(state: GridState, radius: Array) -> Array:
     """A Chernoff bound on the weight of the teeth further than `radius` from the origin."""
     comb, steps = Comb.of(state), _ideal_steps(state)
     inverse = np.linalg.inv(steps).astype(comb.prior.dtype)
-    flattest = jnp.linalg.eigvalsh(matmul(inverse.T, comb.prior, inverse))[0]
+    flattest = singular_values(matmul(inverse.T, comb.prior, inverse)).min()
     offset = jnp.linalg.norm(matmul(steps, comb.middle[:, None]))
     exponent = flattest * jnp.maximum(radius - offset, 1e-3) ** 2
     share = jnp.minimum(state.modes / exponent, 1)
-    thetas = theta_ceiling(Triangle.of(comb.prior).pivots * jnp.sqrt(share)[..., None])
+    pivots = jnp.broadcast_to(Triangle.of(comb.prior).pivots, (*share.shape, len(steps)))
+    thetas = theta_ceiling(pivots * jnp.sqrt(share)[..., None])
     return comb.tallest() * jnp.exp((share - 1) * exponent) * jnp.prod(thetas, axis=-1)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
+from ..support.linalg import completed_squares, unit_lower_inverse
 from ..support.numerics import matvec
 
 Term = Callable[[Any, Any, Int[Array, ""]], Float[Array, " outputs"]]
@@ -79,9 +80,7 @@ class Triangle(eqx.Module):
         form = jax.lax.stop_gradient(form)
         if form.shape[-1] == 1:
             return Triangle(jnp.sqrt(form[..., 0]), jnp.zeros_like(form))
-        lower = jnp.flip(jnp.linalg.cholesky(jnp.flip(form, (-2, -1))), (-2, -1)).swapaxes(-1, -2)
-        pivots = jnp.diagonal(lower, axis1=-2, axis2=-1)
-        return Triangle(pivots, jnp.tril(lower / pivots[..., None], -1))
+        return Triangle(*completed_squares(form))
 
     def omitted(self, radius: Array) -> Array:
         """A bound on the Gaussian's sum outside windows of half-width radius / pivot."""
@@ -98,11 +97,7 @@ class Triangle(eqx.Module):
 
     def deviations(self) -> Float[Array, " n"]:
         """The square roots of the diagonal of the inverse form."""
-        n = len(self.pivots)
-        unit = self.lean + jnp.eye(n, dtype=self.lean.dtype)
-        if n > 1:
-            unit = jax.scipy.linalg.solve_triangular(unit, jnp.eye(n, dtype=unit.dtype), lower=True)
-        return jnp.linalg.norm(unit / self.pivots[None, :], axis=1)
+        return jnp.linalg.norm(unit_lower_inverse(self.lean) / self.pivots[None, :], axis=1)
 
 
 def coarse(array: Array) -> Array:

@@ -17,6 +17,7 @@ from ..lattice.action import modulo
 from ..lattice.automorphisms import phase_space_indices
 from ..support import checks
 from ..support.errors import InputError
+from ..support.linalg import inverse, solve
 from ..support.numerics import (
     cast,
     congruence,
@@ -121,18 +122,19 @@ def teeth(state: GridState, tables: tuple[Array, ...], n: list[Array]) -> Array:
 def _wigner(state: GridState, points: Array, kept: Array, tolerance: Array) -> Estimate:
     comb = Comb.of(state)
     spacing, covariance = comb.spacing[kept], comb.covariance[kept][:, kept]
-    gain = jnp.linalg.solve(covariance, spacing).T / 2
+    pulled, log_volume = solve(covariance, spacing)
+    gain = pulled.T / 2
     form = comb.prior + matmul(gain, spacing)
-    to_centre = jnp.linalg.solve(form, gain)
-    overall = covariance + matmul(spacing, jnp.linalg.solve(comb.prior, spacing.T)) / 2
-    precision = jnp.linalg.inv(overall)
-    height = jnp.exp(-jnp.linalg.slogdet(2 * np.pi * covariance)[1] / 2)
+    to_centre = solve(form, gain)[0]
+    overall = covariance + matmul(spacing, solve(comb.prior, spacing.T)[0]) / 2
+    precision = inverse(overall)
+    height = jnp.exp(-log_volume / 2) / (2 * np.pi) ** (len(kept) // 2)
     scale = height * comb.tallest()
     window = Window.around(form[None], tolerance / (2 * scale), _MAX_TERMS)
     mass = jnp.prod(theta_ceiling(window.triangle.pivots))
     unit = jnp.finfo(form.dtype).eps
     skew = jnp.sum(jnp.diag(form) * Triangle.of(form).deviations() ** 2)
-    skew += jnp.sum(jnp.diag(covariance) * jnp.diag(jnp.linalg.inv(covariance)))
+    skew += jnp.sum(jnp.diag(covariance) * jnp.diag(inverse(covariance)))
 
     def at(point: Array) -> Estimate:
         offset = point - comb.origin[kept]

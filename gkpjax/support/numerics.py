@@ -165,33 +165,3 @@ def turns(phase: Array) -> Array:
     """exp(2 pi i phase), reduced first so that whole turns cost no precision."""
     angle = 2 * jnp.pi * (phase - jnp.round(phase))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
-
-
-@jax.custom_jvp
-def spd_log(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
-    """The logarithm of a positive definite matrix, differentiable at repeated eigenvalues."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return matmul(vectors * jnp.log(values)[None, :], vectors.T)
-
-
-@spd_log.defjvp
-def _spd_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Divided differences of the logarithm stay finite where eigenvector derivatives do not.
-    values, vectors = jnp.linalg.eigh(primals[0])
-    gap = values[:, None] / values[None, :] - 1
-    close = jnp.abs(gap) < 1e-6
-    slope = jnp.where(close, 1 - gap / 2, jnp.log1p(gap) / jnp.where(close, 1, gap))
-    rotated = congruence(vectors.T, tangents[0])
-    return spd_log(primals[0]), congruence(vectors, rotated * slope / values[None, :])
-
-
-def inverse_sqrt(matrix: Array) -> Array:
-    """A^(-1/2) by the Denman-Beavers iteration, which is smooth at repeated eigenvalues."""
-    scale = jnp.trace(matrix).real / len(matrix)
-
-    def refine(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        root, inverse = pair
-        return (root + jnp.linalg.inv(inverse)) / 2, (inverse + jnp.linalg.inv(root)) / 2
-
-    start = matrix / scale, jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.lax.fori_loop(0, 24, refine, start)[1] / jnp.sqrt(scale)
