@@ -57,6 +57,8 @@ from .results.loading import load_results as load_results
 from .results.result import LRBResult as LRBResult
 from .runs.run import run_lrb as run_lrb
 from .runs.sweep import run_sweep as run_sweep
+from .sampling.sampler import Shots as Shots
+from .sampling.sampler import ShotSampler as ShotSampler
 from .schedules.compiling import compile_circuit as compile_circuit
 from .schedules.prediction import Prediction as Prediction
 from .schedules.prediction import predict_circuit as predict_circuit

@@ -26,7 +26,7 @@ from .instructions import (
 def to_stim(program: Iterable[Instruction]) -> stim.Circuit:
     """The same circuit, with the same records and with its loops as REPEAT blocks."""
     # Stim parses text far faster than it appends instructions from Python.
-    return stim.Circuit("\n".join(_lines(program)))
+    return stim.Circuit("\n".join(stim_lines(program)))
 
 
 def stim_text(circuit: stim.Circuit) -> str:
@@ -48,7 +48,7 @@ def _exact(instruction: stim.CircuitInstruction) -> str:
     return text[: text.rindex("(")] + _arguments(arguments) + text[text.rindex(")") + 1 :]
 
 
-def _lines(program: Iterable[Instruction]) -> Iterator[str]:
+def stim_lines(program: Iterable[Instruction]) -> Iterator[str]:
     # Each entry holds the tableau that it is keyed on, so that the id is never recycled.
     templates: dict[int, tuple[stim.Tableau, str]] = {}
     for instruction in program:
@@ -81,7 +81,7 @@ def _lines(program: Iterable[Instruction]) -> Iterator[str]:
             case PauliNoise(noise):
                 yield _exact(noise)
             case Repeat(count, body):
-                yield from (f"REPEAT {count} {{", *_lines(body), "}")
+                yield from (f"REPEAT {count} {{", *stim_lines(body), "}")
             case _:
                 raise TypeError(f"{instruction!r} is not an instruction of a circuit.")
 

@@ -1,0 +1,1 @@
+"""Shots through a schedule, their error model, and outer decoders."""

@@ -1,0 +1,166 @@
+"""What a program does to the points, as layers of operations on disjoint sites.
+
+Paulis are left to `frames`: a Pauli kept in software shifts the ideal point by a lattice vector,
+which changes no residue and nothing that noise does.
+"""
+
+import enum
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..circuits.instructions import Correct, Measurement, ProductMeasurement, Reset, Tick
+from ..schedules.step import ScheduleStep
+from .sites import SiteLayout, rows_of
+
+
+class Kind(enum.IntEnum):
+    """In the order in which the kernel takes them."""
+
+    GATE = 0
+    MEASURE = 1
+    CORRECT = 2
+    REFRESH = 3
+    TICK = 4
+
+
+class Row(NamedTuple):
+    """`target` becomes weights @ point[sources] + shift.
+
+    The target is a row of phase space in a gate, and a rounding of the piece in a measurement. In a
+    refresh it is a mode. In a correction it is a site, and `sources` are its roundings.
+    """
+
+    target: int
+    sources: Sequence[int] = ()
+    weights: Sequence[float] = ()
+    shift: float = 0.0
+
+
+class Layer(NamedTuple):
+    """Groups of rows on disjoint sites. The rows of a group act at once."""
+
+    kind: Kind
+    groups: list[list[Row]]
+
+
+def _row(target: int, sources: Sequence[int], weights: np.ndarray, shift: float = 0.0) -> Row:
+    kept = np.flatnonzero(np.abs(weights) > 1e-14 * np.abs(weights).max()).tolist()
+    return Row(target, [sources[k] for k in kept], weights[kept].tolist(), shift)
+
+
+class Lowering:
+    """The layers and the number of roundings of each piece.
+
+    Attributes:
+        origins: For each mode, and then each ancilla mode, the mode whose epsilon it has.
+    """
+
+    def __init__(self, layout: SiteLayout, pieces: Sequence[Sequence[Any]]) -> None:
+        self.layout, self.origins = layout, list(range(layout.modes))
+        self.layers: list[list[Layer]] = []
+        self.roundings: list[int] = []
+        self._ancillas: dict[int, tuple[int, ...]] = {}
+        self._gates: dict[tuple[bytes, bytes], list[Row]] = {}
+        # The qubits of each site that are due a fresh state. Waiting joins the M and R of an MR.
+        self._due = {index: set(site.qubits) for index, site in enumerate(layout.sites)}
+        for piece in pieces:
+            self.layers.append([])
+            self.roundings.append(0)
+            self._open: dict[tuple[int, Kind], list[list[Row]]] = defaultdict(list)
+            self._last: dict[int, tuple[int, Kind]] = {}
+            for instruction in piece:
+                self._take(instruction)
+            self._close()
+
+    def _take(self, instruction: Any) -> None:
+        layout = self.layout
+        match instruction:
+            case ScheduleStep(modes=modes):
+                sites = {layout.of_mode[mode] for mode in modes}
+                self._renew(sites)
+                self._gate(sites, rows_of(modes), instruction.symplectic, instruction.shift)
+            case Measurement(qubit, basis):
+                site = layout.sites[index := layout.of_qubit[qubit]]
+                if qubit in self._due.get(index, ()):
+                    self._renew([index])
+                row = _row(self._roundings(1)[0], site.rows, site.quadrature(qubit, basis))
+                self._add(Kind.MEASURE, [index], [row])
+                self._due.setdefault(index, set()).add(qubit)
+            case Reset(qubit):
+                self._due.setdefault(layout.of_qubit[qubit], set()).add(qubit)
+            case ProductMeasurement():
+                self._product(instruction)
+            case Correct(qubits):
+                for index in layout.sites_of(qubits):
+                    self._renew([index])
+                    roundings = self._roundings(2 * len(layout.sites[index].qubits))
+                    self._add(Kind.CORRECT, [index], [Row(index, roundings)])
+            case Tick():
+                self._close()
+                self.layers[-1].append(Layer(Kind.TICK, []))
+
+    def _roundings(self, count: int) -> list[int]:
+        self.roundings[-1] += count
+        return list(range(self.roundings[-1] - count, self.roundings[-1]))
+
+    def _add(self, kind: Kind, sites: Iterable[int], rows: list[Row]) -> None:
+        """Join the earliest layer of this kind that follows all else on these sites."""
+        cycle, last = max(self._last.get(site, (-1, Kind.TICK)) for site in sites)
+        place = cycle + (kind <= last), kind
+        self._open[place].append(rows)
+        self._last.update(dict.fromkeys(sites, place))
+
+    def _close(self) -> None:
+        self._renew(list(self._due))
+        self.layers[-1] += [Layer(key[1], groups) for key, groups in sorted(self._open.items())]
+        self._open.clear()
+        self._last.clear()
+
+    def _gate(self, sites: Iterable[int], rows: list[int], matrix: Any, shift: Any) -> None:
+        key = matrix.tobytes(), shift.tobytes()
+        if key not in self._gates:
+            local = [_row(k, range(len(rows)), matrix[k], shift[k]) for k in range(len(rows))]
+            self._gates[key] = [row for row in local if row != Row(row[0], [row[0]], [1.0])]
+        moved = [
+            Row(rows[target], [rows[k] for k in sources], weights, offset)
+            for target, sources, weights, offset in self._gates[key]
+        ]
+        if moved:
+            self._add(Kind.GATE, sites, moved)
+
+    def _fresh_ancillas(self, index: int, count: int) -> tuple[int, ...]:
+        """Spare modes that belong to a site, and are only used by operations on it."""
+        if index not in self._ancillas:
+            modes = self.layout.sites[index].modes
+            self._ancillas[index] = tuple(len(self.origins) + k for k in range(len(modes)))
+            self.origins += modes
+        spare = self._ancillas[index][:count]
+        self._add(Kind.REFRESH, [index], [Row(mode) for mode in spare])
+        return spare
+
+    def _renew(self, sites: Iterable[int]) -> None:
+        for index in [index for index in sites if index in self._due]:
+            site, qubits = self.layout.sites[index], self._due.pop(index)
+            if len(qubits) == len(site.qubits):
+                self._add(Kind.REFRESH, [index], [Row(mode) for mode in site.modes])
+                continue
+            # The other qubits of the site live on, so these are swapped with a fresh site's.
+            rows = site.rows + rows_of(self._fresh_ancillas(index, len(site.modes)))
+            swapped = np.kron([[-1, 1], [1, -1]], site.projector(qubits))
+            self._gate([index], rows, np.eye(len(rows)) + swapped, np.zeros(len(rows)))
+
+    def _product(self, instruction: ProductMeasurement) -> None:
+        """A square ancilla gathers the factors' quadratures in its q, and its p displaces them."""
+        sites = self.layout.sites_of(instruction.qubits)
+        self._renew(sites)
+        ancilla = rows_of(self._fresh_ancillas(sites[0], 1))
+        for qubit, basis in zip(instruction.qubits, instruction.bases, strict=True):
+            site = self.layout.sites[index := self.layout.of_qubit[qubit]]
+            matrix = np.eye(len(site.rows) + 2)
+            matrix[-2, :-2] = site.quadrature(qubit, basis) / 2**0.5
+            matrix[:-2, -1] = -site.translation(qubit, basis) * 2**0.5
+            self._gate({sites[0], index}, site.rows + ancilla, matrix, np.zeros(len(matrix)))
+        self._add(Kind.MEASURE, sites[:1], [Row(self._roundings(1)[0], ancilla[:1], [2**0.5])])

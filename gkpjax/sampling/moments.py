@@ -1,0 +1,205 @@
+"""The mean and the covariance of the roundings, followed through the layers on the host.
+
+The state is (x, e) on every mode. Each layer is a sparse map (state, values) = T state + shift +
+noise, where the noise is uncorrelated with all that came before. That is exact for the first two
+moments, with dephasing too. A loop is followed only until its turns repeat.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from jaxtyping import Float
+
+from ..corrections.base import Correction, Sites
+from ..trajectories.noise import Move, block_diagonal
+from ..trajectories.points import fresh_covariance
+from .layers import Kind, Layer, Lowering
+from .pieces import ABSENT, Loop
+
+# Covariances lose digits as the square of this ratio to a fresh envelope's variance.
+_MAX_GROWTH = 1e6
+
+
+class OutOfReach(Exception):
+    """The envelope outgrew float64, or the covariance outgrew its budget."""
+
+
+class Budget(NamedTuple):
+    """The most layers to follow, and the most roundings that one may be correlated with."""
+
+    layers: int
+    partners: int
+
+
+class _Map(NamedTuple):
+    transfer: sparse.csr_array
+    shift: np.ndarray
+    noise: sparse.csr_array
+    roundings: np.ndarray
+
+
+def _placed(
+    matrix: sparse.sparray, rows: np.ndarray, columns: np.ndarray, shape: tuple
+) -> "sparse.csr_array":
+    """The entries moved to these rows and columns, without those past the end."""
+    entries = matrix.tocoo()
+    rows, columns = rows[entries.row], columns[entries.col]
+    kept = (rows < shape[0]) & (columns < shape[1])
+    return sparse.csr_array((entries.data[kept], (rows[kept], columns[kept])), shape)
+
+
+class Moments:
+    """Each rounding's `mean` and `variance`. Given a budget, `covariance` works too."""
+
+    def __init__(
+        self,
+        lowering: Lowering,
+        loop: Loop,
+        roundings: int,
+        epsilon: Float[np.ndarray, " modes"],
+        moves: Sequence[Move],
+        correction: Correction,
+        budget: Budget | None = None,
+    ) -> None:
+        self._lowering, self._moves, self._correction = lowering, moves, correction
+        self._epsilon, self._budget = epsilon[lowering.origins], budget
+        self._half, self._done, self._followed = 2 * len(lowering.origins), 0, 0
+        self._maps: dict[object, _Map] = {}
+        self._state = np.zeros(2 * self._half)
+        self._spread = sparse.csr_array((2 * self._half,) * 2)
+        # The covariance of the state with the roundings so far, and of these with each other.
+        self._past = sparse.csr_array((2 * self._half, roundings))
+        self._entries: list[tuple[np.ndarray, ...]] = []
+        self.mean, self.variance = np.zeros((2, roundings))
+        self._run(loop)
+
+    def covariance(self) -> sparse.coo_array:
+        """The diagonal, and one of each pair of the other entries."""
+        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
+        return sparse.coo_array((values, (rows, columns)), (len(self.mean),) * 2)
+
+    def _run(self, loop: Loop) -> None:
+        for left in reversed(range(loop.turns)):
+            state, spread, past = self._state, self._spread, self._past
+            done, entries = self._done, len(self._entries)
+            for item in loop.body:
+                if isinstance(item, Loop):
+                    self._run(item)
+                    continue
+                for layer in self._lowering.layers[item]:
+                    self._take(layer)
+                self._done += self._lowering.roundings[item]
+            period = self._done - done
+            pairs = (state, self._state), (spread, self._spread), (_later(past, period), self._past)
+            if left and all(_same(*pair) for pair in pairs):
+                for values in (self.mean, self.variance):
+                    last = values[done : self._done]
+                    values[self._done : self._done + left * period] = np.tile(last, left)
+                self._repeat(self._entries[entries:], period * np.arange(1, left + 1)[:, None])
+                self._past = _later(self._past, left * period)
+                self._done += left * period
+                return
+
+    def _repeat(self, entries: list[tuple[np.ndarray, ...]], shifts: np.ndarray) -> None:
+        if sum(len(part[0]) for part in entries) * len(shifts) > _MAX_ENTRIES:
+            raise OutOfReach
+        for rows, columns, values in entries:
+            moved = ((index + shifts).astype(np.int32).ravel() for index in (rows, columns))
+            self._entries.append((*moved, np.tile(values, len(shifts))))
+
+    def _take(self, layer: Layer) -> None:
+        self._followed += 1
+        if self._budget and self._followed > self._budget.layers:
+            raise OutOfReach
+        if layer.kind != Kind.TICK:
+            if id(layer) not in self._maps:
+                self._maps[id(layer)] = self._layer_map(layer)
+            return self._apply(self._maps[id(layer)])
+        for index, move in enumerate(self._moves):
+            if index not in self._maps or not move.gaussian:
+                self._maps[index] = self._noise_map(move)
+            self._apply(self._maps[index])
+
+    def _apply(self, step: _Map) -> None:
+        size, half = len(self._state), self._half
+        state = step.transfer @ self._state + step.shift
+        spread = step.transfer @ self._spread @ step.transfer.T + step.noise
+        past = step.transfer @ self._past if self._budget else self._past
+        variances = spread.diagonal()
+        if len(step.roundings):
+            new = self._done + step.roundings
+            self.mean[new], self.variance[new] = state[size:], variances[size:]
+            if self._budget:
+                shape = len(state), len(self.mean)
+                past = past + _placed(spread[:, size:], np.arange(len(state)), new, shape)
+                found, past = past[size:].tocoo(), past[:size]
+                if np.diff(past.indptr).max() > self._budget.partners:
+                    raise OutOfReach
+                # Two roundings of this layer meet twice.
+                once = (found.col <= new[found.row]) | ~np.isin(found.col, new)
+                self._entries.append((new[found.row[once]], found.col[once], found.data[once]))
+            state, spread = state[:size], spread[:size, :size]
+        ideal = variances[:half] + variances[half:size] - 2 * spread.diagonal(half)
+        ceiling = _MAX_GROWTH / (4 * np.pi * np.tanh(self._epsilon.min()))
+        if not (ideal.max() < ceiling and variances.max() < _MAX_GROWTH * ceiling):
+            raise OutOfReach
+        self._state, self._spread, self._past = state, spread, past
+
+    def _noise_map(self, move: Move) -> _Map:
+        size, half, rows = len(self._state), self._half, 2 * self._lowering.layout.modes
+        kick = move.kick(self._state[:rows], self._spread[:rows, :rows])
+        # Noise adds the same to x and to e.
+        x = sparse.eye_array(size, rows, format="csr")
+        both = x + sparse.eye_array(size, rows, k=-half, format="csr")
+        transfer = sparse.eye_array(size, format="csr") + both @ kick.excess @ x.T
+        return _Map(transfer, both @ kick.shift, both @ kick.covariance @ both.T, np.zeros(0, int))
+
+    def _layer_map(self, layer: Layer) -> _Map:
+        size, half = len(self._state), self._half
+        rows = [row for group in layer.groups for row in group]
+        targets, roundings = np.array([row.target for row in rows]), np.zeros(0, int)
+        if layer.kind in (Kind.GATE, Kind.MEASURE):
+            ends = np.cumsum([0] + [len(row.sources) for row in rows])
+            terms = (np.concatenate([row[k] for row in rows]) for k in (2, 1))
+            local, inputs = sparse.csr_array((*terms, ends), (len(rows), half)), np.arange(size)
+            if layer.kind == Kind.GATE:
+                local, outputs = sparse.block_diag([local] * 2), np.append(targets, half + targets)
+            else:
+                roundings, outputs, inputs = targets, size + np.arange(len(rows)), inputs[half:]
+            noise = sparse.csr_array((len(outputs),) * 2)
+        elif layer.kind == Kind.REFRESH:
+            outputs = inputs = (2 * targets[:, None] + [0, half, 1, half + 1]).ravel()
+            noise = block_diagonal(fresh_covariance(np.repeat(self._epsilon[targets], 2)))
+            local = sparse.csr_array(noise.shape)
+        else:
+            modes, quadratures = (part[targets] for part in self._lowering.layout.padded(ABSENT))
+            sites = Sites(quadratures, self._epsilon.take(modes, mode="clip"))
+            local, noise = map(block_diagonal, self._correction.linear_model(sites))
+            x = (2 * modes[:, :, None].astype(int) + [0, 1]).reshape(len(rows), -1)
+            roundings = np.concatenate([row.sources for row in rows])
+            values, real = np.full(quadratures.shape[:2], ABSENT), quadratures.any(2)
+            values[real] = size + np.arange(len(roundings))
+            outputs = np.hstack([x, half + x, values]).ravel()
+            inputs = np.hstack([x, half + x]).ravel()
+        total = size + len(roundings)
+        kept = np.setdiff1d(np.arange(size), outputs)
+        transfer = _placed(sparse.eye_array(len(kept)), kept, kept, (total, size))
+        transfer += _placed(local, outputs, inputs, (total, size))
+        shift = np.zeros(total)
+        if layer.kind == Kind.GATE:
+            shift[targets] = [row.shift for row in rows]
+        return _Map(transfer, shift, _placed(noise, outputs, outputs, (total, total)), roundings)
+
+
+_MAX_ENTRIES = 2**23
+
+
+def _later(past: sparse.csr_array, roundings: int) -> sparse.csr_array:
+    return sparse.csr_array((past.data, past.indices + roundings, past.indptr), past.shape)
+
+
+def _same(first: "np.ndarray | sparse.csr_array", second: "np.ndarray | sparse.csr_array") -> bool:
+    """Entry by entry, because x may be larger than e by many orders."""
+    return 0 in first.shape or (abs(first - second) - 1e-13 * abs(first)).max() <= 1e-18

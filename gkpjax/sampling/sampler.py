@@ -1,0 +1,298 @@
+"""Shots of a schedule, as a pure function of a key."""
+
+import contextlib
+import functools
+import warnings
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from ..corrections.base import Correction
+from ..corrections.registry import CORRECTIONS
+from ..noise.channels import require_key
+from ..noise.description import Noise
+from ..support import checks
+from ..support.errors import AccuracyError, InputError, Notice
+from ..support.numerics import AnyArray, cast, float_dtype
+from ..trajectories.banded import WIDTHS, BandedNormal
+from ..trajectories.draws import Draws
+from ..trajectories.noise import Move, as_moves
+from . import walk
+from .bits import WORD, Frames, pack, unpack
+from .error_model import ErrorModel
+from .frames import Region
+from .moments import Budget, Moments, OutOfReach
+from .plan import Plan
+
+# On the square code, one logical state differs from the mean over them by 1e-2 here.
+_LARGEST_EPSILON = 0.2
+_SHORTCUT = Budget(layers=4096, partners=WIDTHS[-1])
+_MAX_BLOCK, _VALUES_AT_ONCE, _POINTS_AT_ONCE = 1024, 2**23, 2**13
+
+
+class Shots(NamedTuple):
+    """What a `ShotSampler` returns. Each array has one row for each shot.
+
+    Attributes:
+        detectors, observables: Whether each differs from its value in the ideal circuit.
+        records: The reported outcomes, in Stim's order.
+        residues: What each rounding left over, from -1/2 to 1/2 of the logical spacing.
+        flips: Whether each rounding went wrong, which no decoder could know.
+        reliable: False where the shot outgrew the float type. Its residues are then NaN.
+    """
+
+    detectors: Bool[Array, "shots detectors"]
+    observables: Bool[Array, "shots observables"]
+    records: Bool[Array, "shots records"]
+    residues: Float[Array, "shots roundings"]
+    flips: Bool[Array, "shots roundings"]
+    reliable: Bool[Array, " shots"]
+
+
+class _Trajectories(NamedTuple):
+    """The arguments of `walk.run`."""
+
+    walk: walk.Walk
+    epsilon: Float[AnyArray, " modes"]
+    moves: tuple[Move, ...]
+    correction: Correction
+
+
+class ShotSampler(eqx.Module):
+    """Samples a schedule by trajectories. It is a pytree, and calling it is a pure function.
+
+    Args:
+        schedule: From `compile_circuit`.
+        epsilon: That of every fresh state: one number, or one for each mode.
+        noise: A channel or a list of them, which acts on every mode at each TICK.
+        correction: What `I[correct]` does.
+        dtype: float32 or float64. By default that of the inputs, or JAX's.
+    """
+
+    model: ClassVar[str] = (
+        "Trajectories of a positive Wigner function: each rate is a mean over the logical inputs."
+    )
+    _epsilon: Float[AnyArray, " modes"]
+    _moves: tuple[Move, ...]
+    _correction: Correction
+    _source: BandedNormal | walk.Walk
+    _frames: Frames
+    _reference: Bool[AnyArray, " records"]
+    _plan: Plan = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+
+    def __init__(
+        self,
+        schedule: Any,
+        *,
+        epsilon: ArrayLike = 0.1,
+        noise: Noise = None,
+        correction: str | Correction = "teleport",
+        dtype: Any = None,
+    ) -> None:
+        plan = self._plan = schedule if isinstance(schedule, Plan) else Plan(schedule)
+        self._frames, self._reference = plan.frames, plan.reference
+        epsilon = checks.positive_epsilon(epsilon)
+        self._epsilon = checks.per_mode("epsilon", epsilon, self.modes)
+        self._moves = as_moves(noise, self.modes)
+        named = not isinstance(correction, Correction)
+        self._correction = CORRECTIONS[correction]() if named else correction  # type: ignore
+        self.dtype = _checked_dtype(dtype, self._epsilon, noise)
+        self._source = self._shortcut() or plan.walk
+        for notice in self.notices:
+            warnings.warn(notice, Notice, stacklevel=3)
+
+    def with_noise(self, *, epsilon: ArrayLike, noise: Noise) -> "ShotSampler":
+        """A sampler of the same schedule, without lowering it again. The values may be traced."""
+        return ShotSampler(
+            self._plan, epsilon=epsilon, noise=noise, correction=self._correction, dtype=self.dtype
+        )
+
+    @property
+    def modes(self) -> int:
+        """The number of modes."""
+        return self._plan.layout.modes
+
+    @property
+    def detectors(self) -> int:
+        """The number of detectors in a shot."""
+        return self._plan.counts.detectors
+
+    @property
+    def observables(self) -> int:
+        """The number of observables."""
+        return self._plan.counts.observables
+
+    @property
+    def records(self) -> int:
+        """The number of records in a shot."""
+        return self._plan.counts.records
+
+    @property
+    def roundings(self) -> int:
+        """One for each measurement and two for each corrected qubit, in the program's order."""
+        return self._plan.roundings
+
+    @property
+    def block(self) -> int:
+        """The shots that are worked on at once. A multiple of it wastes nothing."""
+        return _shots_within(_VALUES_AT_ONCE, self.roundings)
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What the sampler has warned of."""
+        if checks.is_traced(self._epsilon):
+            return ()
+        # The logical states of a code differ more, the shorter its shortest logical translation.
+        epsilon, sites = np.asarray(self._epsilon), self._plan.layout.sites
+        largest = {part: _largest_epsilon(part) for part in {site.lattice for site in sites}}
+        pairs = [(epsilon[list(site.modes)].max(), largest[site.lattice]) for site in sites]
+        value, limit = max(pairs, key=lambda pair: pair[0] / pair[1])
+        if value <= limit * (1 + 1e-6):
+            return ()
+        return (
+            f"epsilon {value:.3g} is too large for the trajectory model, whose limit on this code "
+            f"is {limit:.3g}. Its rates are means over the logical inputs, and those of one input "
+            "may differ from them by more than 0.01.",
+        )
+
+    def _moments(self, budget: Budget | None = None) -> Moments:
+        plan, epsilon = self._plan, np.asarray(self._epsilon, float)
+        noise = epsilon, self._moves, self._correction
+        return Moments(plan.lowering, plan.loop, plan.roundings, *noise, budget)
+
+    def _shortcut(self) -> BandedNormal | None:
+        """Under Gaussian noise the values are jointly normal, and need no trajectories."""
+        known = self.roundings and not checks.is_traced(
+            self._epsilon, self._moves, self._correction
+        )
+        if known and self._correction.gaussian and all(move.gaussian for move in self._moves):
+            with contextlib.suppress(OutOfReach):
+                moments = self._moments(_SHORTCUT)
+                return BandedNormal.of(moments.mean, moments.covariance(), self.dtype)
+        return None
+
+    def error_model(self) -> ErrorModel:
+        """Each rounding's mean, variance and flip probability, and Stim's model of the flips."""
+        if checks.is_traced(self._epsilon, self._moves, self._correction):
+            raise InputError("An error model is built on the host. Ask outside jit and vmap.")
+        try:
+            moments = self._moments()
+        except OutOfReach:
+            raise AccuracyError(_outgrown("a covariance in float64")) from None
+        return ErrorModel(self._plan, moments.mean, moments.variance)
+
+    def require_reliable(self, reliable: ArrayLike) -> None:
+        """Raise `AccuracyError` unless every entry is true. Under jit, the caller must do this."""
+        if not np.all(np.asarray(reliable)):
+            cure = " Or pass dtype='float64'." if self.dtype == np.float32 else ""
+            raise AccuracyError(_outgrown(str(self.dtype)) + cure)
+
+    def __call__(self, key: PRNGKeyArray, shots: int, *, first: ArrayLike = 0) -> Shots:
+        """Shots `first` to `first + shots`. Each depends only on the key and its own number.
+
+        `first` is a multiple of 32, and may be traced.
+        """
+        require_key("None" if key is None else key)
+        shots = checks.integer("shots", shots, 1, 2**31 - _MAX_BLOCK)
+        if not checks.is_traced(first):
+            first = np.uint32(checks.integer("first", first, 0, 2**32 - shots))
+            if first % WORD:
+                raise InputError(f"first must be a multiple of {WORD}; got {first}.")
+        source: Any = self._source
+        if isinstance(source, walk.Walk):
+            source = _Trajectories(source, self._epsilon, self._moves, self._correction)
+        block = min(self.block, max(WORD, 1 << (shots - 1).bit_length()))
+        arrays = source, self._frames, self._reference, key, jnp.asarray(first)
+        result = _sample(*arrays, shots, block, self.dtype)
+        if not checks.is_traced(result):
+            self.require_reliable(result.reliable)
+        return result
+
+    def __repr__(self) -> str:
+        return (
+            f"<ShotSampler: {self.modes} modes, {self.roundings} roundings, "
+            f"{self.detectors} detectors, {self.observables} observables>"
+        )
+
+
+def _outgrown(what: str) -> str:
+    return (
+        f"The envelope of this schedule, or its noise, grows too large for {what}. Correct more "
+        "often, or use a compiler that keeps the envelope small."
+    )
+
+
+@functools.lru_cache(maxsize=128)
+def _largest_epsilon(lattice: Any) -> float:
+    return _LARGEST_EPSILON * 2 * (lattice.shortest_logicals**2).sum(1).min(initial=np.inf)
+
+
+def _checked_dtype(dtype: Any, *inputs: Any) -> np.dtype:
+    if dtype is None:
+        return np.dtype(float_dtype(*inputs))
+    if dtype not in ("float32", "float64", np.float32, np.float64, jnp.float32, jnp.float64):
+        raise InputError(f"dtype must be float32 or float64; got {dtype!r:.60}.")
+    if jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):
+        raise InputError("float64 needs jax.config.update('jax_enable_x64', True).")
+    return np.dtype(dtype)
+
+
+def _shots_within(entries: int, each: int) -> int:
+    """A power of two, such that this many shots have about so many entries."""
+    return int(np.clip(1 << (entries // max(each, 1)).bit_length() >> 1, WORD, _MAX_BLOCK))
+
+
+@eqx.filter_jit
+def _sample(
+    source: BandedNormal | _Trajectories,
+    frames: Frames,
+    reference: Array,
+    key: PRNGKeyArray,
+    first: Array,
+    shots: int,
+    block: int,
+    dtype: np.dtype,
+) -> Shots:
+    source, roundings = cast(source, dtype), frames.sizes[Region.FLIP]
+    words = jax.random.bits(key, (2,), jnp.uint32)
+    banded = isinstance(source, BandedNormal)
+
+    def rounded(numbers: Array) -> tuple[Array, Array, Array]:
+        draws = Draws(words, numbers).fold(0)
+        if isinstance(source, BandedNormal):
+            values, reliable = source.sample(draws), jnp.ones(len(numbers), bool)
+        else:
+            values, reliable = walk.run(**source._asdict(), roundings=roundings, draws=draws)
+        # A large value has too few digits left for its residue.
+        reliable &= (jnp.abs(values) < 1e-3 / jnp.finfo(dtype).eps).all(0)
+        nearest = jnp.round(values)
+        flips = pack(nearest != 2 * jnp.round(nearest / 2))
+        residues = jnp.where(reliable[None], values - nearest, jnp.nan)
+        if isinstance(source, BandedNormal):
+            flips, residues = flips[source.places], residues[source.places]
+        return flips, residues.T, reliable
+
+    def one_block(numbers: Array) -> Shots:
+        # Trajectories are fastest while they fit in the cache, and frames with many words.
+        part = block if banded else min(block, _shots_within(_POINTS_AT_ONCE, len(source.epsilon)))
+        flips, residues, reliable = jax.lax.map(rounded, numbers.reshape(-1, part))
+        flips = flips.swapaxes(0, 1).reshape(roundings, block // WORD)
+        bits = frames.run(flips, Draws(words, numbers).fold(1))
+        return Shots(
+            unpack(bits[Region.DETECTOR]),
+            unpack(bits[Region.OBSERVABLE]),
+            unpack(bits[Region.RECORD]) ^ reference[None],
+            residues.reshape(block, roundings),
+            unpack(flips),
+            reliable.reshape(block),
+        )
+
+    count = -(-shots // block)
+    starts = jnp.asarray(first).astype(jnp.uint32) + block * jnp.arange(count, dtype=jnp.uint32)
+    blocks = jax.lax.map(lambda start: one_block(start + np.arange(block, dtype=np.uint32)), starts)
+    return Shots(*(part.reshape(count * block, *part.shape[2:])[:shots] for part in blocks))

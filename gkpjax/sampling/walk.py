@@ -1,0 +1,174 @@
+"""The kernel that takes trajectories through the layers, and gives every rounding's value."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..corrections.base import Correction, Sites
+from ..support.numerics import AnyArray, small_sum
+from ..trajectories.draws import Draws
+from ..trajectories.noise import Move
+from ..trajectories.points import Points, fresh_points
+from .layers import Kind, Lowering
+from .pieces import ABSENT, before, spread, staged, table
+
+# An envelope that grows g-fold and shrinks again multiplies rounding errors by g^2. Points lie
+# about 3 g deviations out, so this keeps those errors near a thousandth of a deviation.
+_ROUNDING = 0.03
+
+
+class Stages(NamedTuple):
+    """The fields of `Row`, for every stage of one kind."""
+
+    targets: Int[AnyArray, "stages width"]
+    sources: Int[AnyArray, "stages width terms"]
+    weights: Float[AnyArray, "stages width terms"]
+    shifts: Float[AnyArray, "stages width"]
+
+    def sum(self, stage: Array, points: Float[Array, "modes 2 shots"]) -> Array:
+        rows = points.reshape(-1, points.shape[-1]).at[self.sources[stage]].get(mode="clip")
+        return small_sum(self.weights[stage][..., None] * rows, 1)
+
+
+class Walk(NamedTuple):
+    """A lowered program. A cycle runs a range of the stages of each `Kind`, in turn.
+
+    Attributes:
+        stages: For each kind but the last; None if the program has none of it.
+        ranges: The distinct cycles. `order` lists them as they run.
+        offsets: The roundings that come before each cycle's piece.
+    """
+
+    stages: tuple[Stages | None, ...]
+    ranges: Int[AnyArray, "distinct kinds 2"]
+    order: Int[AnyArray, " cycles"]
+    offsets: Int[AnyArray, " cycles"]
+    origins: Int[AnyArray, " modes"]
+    site_modes: Int[AnyArray, "sites modes"]
+    quadratures: Float[AnyArray, "sites values dim"]
+
+
+def tabulate(lowering: Lowering, sequence: np.ndarray) -> Walk:
+    runs = np.bincount(sequence)
+    tables, counts = [], []
+    for kind in list(Kind)[:-1]:
+        own = [
+            (layer.groups, runs[piece])
+            for piece, layers in enumerate(lowering.layers)
+            for layer in layers
+            if layer.kind == kind
+        ]
+        width, layers = staged([groups for groups, _ in own], [n for _, n in own], overhead=2)
+        counts.append(iter(map(len, layers)))
+        stages = [stage for layer in layers for stage in layer]
+        # A padded term of a sum reads row 0, with weight 0.
+        fills = ABSENT, ABSENT * (kind == Kind.CORRECT), 0.0, 0.0
+        fields = (
+            table([[row[k] for row in stage] for stage in stages], width, fill, dtype)
+            for k, (fill, dtype) in enumerate(zip(fills, "iidd", strict=True))
+        )
+        tables.append(Stages(*fields) if stages else None)
+    ranges: list[np.ndarray] = []
+    cycles, done = [], np.zeros(len(Kind), np.int32)
+    for piece in lowering.layers:
+        last, start = len(Kind), len(ranges)
+        for kind, _ in piece:
+            if kind < last:
+                ranges.append(np.stack([done, done], 1))
+            done[kind] += 1 if kind == Kind.TICK else next(counts[kind])
+            ranges[-1][kind, 1], last = done[kind], kind
+        cycles.append(len(ranges) - start)
+    order, place = spread(cycles, sequence)
+    offsets = before(np.array(lowering.roundings)[sequence])[place]
+    integers = [np.array(part, np.int32) for part in (ranges, order, offsets, lowering.origins)]
+    return Walk._make([tuple(tables), *integers, *lowering.layout.padded(ABSENT)])
+
+
+class _State(NamedTuple):
+    points: Points
+    values: Float[Array, "roundings shots"]
+    reach: Float[Array, " shots"]
+
+
+def _put(array: Array, rows: Array, values: Array) -> Array:
+    return array.at[rows].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def run(
+    walk: Walk,
+    epsilon: Float[Array, " modes"],
+    moves: Sequence[Move],
+    correction: Correction,
+    roundings: int,
+    draws: Draws,
+) -> tuple[Float[Array, "roundings shots"], Bool[Array, " shots"]]:
+    """Each rounding's value, and whether the shot's envelope stayed within the float type."""
+    modes, shots, dtype = len(epsilon), len(draws.shots), epsilon.dtype
+    epsilon = epsilon[walk.origins]
+
+    def gate(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
+        x, e = (rows.sum(stage, part) for part in state.points)
+        x = x + rows.shifts[stage][:, None]
+        points = (
+            _put(old.reshape(-1, shots), rows.targets[stage], new).reshape(old.shape)
+            for old, new in zip(state.points, (x, e), strict=True)
+        )
+        reach = jnp.maximum(state.reach, jnp.abs(x - e).max(0))
+        return _State(Points(*points), state.values, reach)
+
+    def measure(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
+        values = rows.sum(stage, state.points.e)
+        return state._replace(values=_put(state.values, offset + rows.targets[stage], values))
+
+    def correct(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
+        which = rows.targets[stage]
+        held = walk.site_modes.at[which].get(mode="fill", fill_value=ABSENT)
+        read = walk.quadratures.at[which].get(mode="clip")
+        sites = Sites(read, epsilon.at[held].get(mode="clip"))
+        old = Points(*(part.at[held].get(mode="clip") for part in state.points))
+        new, values = correction.apply(sites, old, draws)
+        points = (_put(whole, held, part) for whole, part in zip(state.points, new, strict=True))
+        places = offset + rows.sources[stage]
+        values = _put(state.values, places, values[:, : places.shape[1]])
+        return _State(Points(*points), values, state.reach)
+
+    def refresh(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
+        held = rows.targets[stage]
+        new = fresh_points(epsilon.at[held].get(mode="clip"), draws)
+        points = (_put(whole, held, part) for whole, part in zip(state.points, new, strict=True))
+        return state._replace(points=Points(*points))
+
+    def tick(rows: None, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
+        x, e = state.points
+        for index, move in enumerate(moves):
+            change = move.change(x[:modes], draws.fold(index))
+            change = jnp.pad(change, ((0, len(x) - modes), (0, 0), (0, 0)))
+            x, e = x + change, e + change
+        return state._replace(points=Points(x, e))
+
+    actions: list[Callable[..., _State]] = [gate, measure, correct, refresh, tick]
+
+    def cycle(state: _State, step: tuple[Array, Array, Array]) -> tuple[_State, None]:
+        time, which, offset = step
+        # Loops update the state in place, where a switch on the kind would copy it.
+        for kind, rows in zip(Kind, (*walk.stages, None), strict=True):
+
+            def act(stage: Array, state: _State, kind: Kind = kind, rows: object = rows) -> _State:
+                stream = draws.fold(time, len(Kind) * stage + int(kind))
+                return actions[kind](rows, stage, offset, stream, state)
+
+            if rows is not None or (kind == Kind.TICK and moves):
+                start, stop = walk.ranges[which, int(kind)]
+                state = jax.lax.fori_loop(start, stop, act, state)
+        return state, None
+
+    zeros = jnp.zeros((len(epsilon), 2, shots), dtype)
+    state = _State(Points(zeros, zeros), jnp.zeros((roundings, shots), dtype), zeros[0, 0])
+    steps = jnp.arange(len(walk.order)), walk.order, walk.offsets
+    state = jax.lax.scan(cycle, state, steps)[0]
+    fresh = 1 / (4 * np.pi * jnp.tanh(epsilon.min()))
+    return state.values, state.reach**2 * jnp.finfo(dtype).eps < _ROUNDING * fresh

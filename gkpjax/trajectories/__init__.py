@@ -1,0 +1,1 @@
+"""The trajectory engine: points of a positive Wigner function, moved by gates and noise."""

@@ -1,0 +1,90 @@
+"""Random numbers that depend only on a key, a row and a shot's number.
+
+Each is JAX's Threefry hash of (shot, row), written out so that it fuses with what uses it. JAX's
+own float32 normals stop at 5.4 sigma. These reach 7.5, and are the same in both float types.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+def threefry(key: UInt32[Array, " 2"], a: Any, b: Any) -> tuple[Array, Array]:
+    """Threefry-2x32 of the counter (a, b), with 20 rounds."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+    a, b = a + keys[0], b + keys[1]
+    for turn in range(1, 6):
+        for bits in _ROTATIONS[(turn - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + np.uint32(turn))
+    return a, b
+
+
+def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """Series for |angle| <= pi / 2, good to the angle's precision. XLA's do not vectorise."""
+    square = angle * angle
+    cos = sin = jnp.ones_like(angle)
+    for k in range(6 if angle.dtype == np.float32 else 11, 0, -1):
+        cos = 1 - square * (1 / (2 * k * (2 * k - 1))) * cos
+        sin = 1 - square * (1 / (2 * k * (2 * k + 1))) * sin
+    return cos, angle * sin
+
+
+def box_muller(a: Array, b: Array) -> tuple[Array, Array]:
+    """Two float32 normals from 64 bits: 40 for the radius, 23 for the angle, 1 for the sign."""
+
+    def number(bits: Array) -> Array:
+        return bits.astype(jnp.int32).astype(jnp.float32)
+
+    uniform = (number(a >> 1) + (number(b & 511) + 0.5) * 2.0**-9) * 2.0**-31
+    radius = jnp.sqrt(-2 * jnp.log(uniform))
+    radius = jnp.where(a & 1, radius, -radius)
+    cos, sin = cos_sin((number(b >> 9) - (2.0**22 - 0.5)) * (np.pi * 2.0**-23))
+    return radius * cos, radius * sin
+
+
+class Draws(NamedTuple):
+    """A stream of random numbers for these shots. Use it once, or `fold` it for each use."""
+
+    key: UInt32[Array, " 2"]
+    shots: UInt32[Array, " shots"]
+
+    def fold(self, a: Any, b: Any = 0) -> "Draws":
+        """An independent stream for each pair of integers."""
+        counter = (jnp.asarray(part).astype(jnp.uint32) for part in (a, b))
+        return Draws(jnp.stack(threefry(self.key, *counter)), self.shots)
+
+    def bits(self, rows: Array) -> tuple[UInt32[Array, "*rows shots"], ...]:
+        """64 bits for each of these row numbers."""
+        shots = self.shots.reshape((1,) * rows.ndim + (-1,))
+        return threefry(self.key, *jnp.broadcast_arrays(shots, rows.astype(jnp.uint32)[..., None]))
+
+    def normals(self, shape: tuple[int, ...], dtype: Any) -> tuple[Float[Array, "... shots"], ...]:
+        """Two independent arrays of standard normals."""
+        rows = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        first, second = self.once(lambda: box_muller(*self.bits(rows)))
+        return first.astype(dtype), second.astype(dtype)
+
+    def once(self, pair: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Two arrays from one pass.
+
+        A fused loop has one output, so XLA would repeat all the shared work for each reader. A
+        complex array is one output, and a branch that is always taken keeps its readers out.
+        """
+        both = lambda: jax.lax.complex(*pair())  # noqa: E731
+        never = lambda: jnp.zeros_like(jax.eval_shape(both))  # noqa: E731
+        joined = jax.lax.cond((self.key[0] | 1) > 0, both, never)
+        return joined.real, joined.imag
+
+    def keys(self) -> PRNGKeyArray:
+        """One of JAX's keys for each shot."""
+        words = jnp.stack(self.bits(jnp.zeros((), jnp.uint32)), -1)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")

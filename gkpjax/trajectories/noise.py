@@ -1,0 +1,255 @@
+"""Channels as random moves of the actual points, and what they do to the first two moments."""
+
+import abc
+import functools
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sparse
+from jaxtyping import Array, Float
+
+from ..gaussian.operation import Gaussian
+from ..noise.channels import Channel, Dephasing, GaussianChannel, PhaseInsensitive
+from ..noise.description import Noise, Operation, as_operations, is_random, trajectory
+from ..support import checks
+from ..support.errors import InputError
+from ..support.numerics import AnyArray, cast, matmul, matvec, namespace
+from .draws import Draws, cos_sin
+
+MAX_SAMPLED_MODES = 256
+_MAX_RANDOM_ENTRIES = 4096
+_ENTRIES_AT_ONCE = 2**21
+_MOMENT_SAMPLES = 2**14
+
+
+class Kick(NamedTuple):
+    """x gains excess @ x + shift, and noise of this covariance that is uncorrelated with x.
+
+    Rows are in the order q1, p1, q2, p2...
+    """
+
+    excess: sparse.csr_array
+    shift: Float[np.ndarray, " dim"]
+    covariance: sparse.csr_array
+
+
+class Move(eqx.Module):
+    """One channel. `gaussian` says that its `Kick` is all there is to it, whatever the state."""
+
+    gaussian: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def change(self, x: Float[Array, "modes 2 shots"], draws: Draws) -> Array:
+        """What the channel adds to x."""
+
+    @abc.abstractmethod
+    def kick(self, mean: Float[np.ndarray, " dim"], covariance: sparse.csr_array) -> Kick:
+        """Its effect on a state in which x has these moments."""
+
+
+def _diagonal(values: AnyArray) -> sparse.csr_array:
+    return sparse.diags_array(np.repeat(np.asarray(values, float), 2), format="csr")
+
+
+class Damping(Move):
+    """x -> (1 + excess) x + N(0, variance): loss, gain and random displacements."""
+
+    gaussian: ClassVar[bool] = True
+    excess: Float[AnyArray, " modes"]
+    variance: Float[AnyArray, " modes"]
+
+    def change(self, x: Array, draws: Draws) -> Array:
+        normals = jnp.stack(draws.normals(x.shape[:1], x.dtype), 1)
+        return self.excess[:, None, None] * x + jnp.sqrt(self.variance)[:, None, None] * normals
+
+    def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
+        return Kick(_diagonal(self.excess), np.zeros_like(mean), _diagonal(self.variance))
+
+
+class Turning(Move):
+    """A rotation of each mode by a normal angle."""
+
+    variance: Float[AnyArray, " modes"]
+
+    def change(self, x: Array, draws: Draws) -> Array:
+        normals = jnp.concatenate(draws.normals((-(-len(x) // 2),), x.dtype))[: len(x)]
+
+        def versine_and_sine() -> tuple[Array, Array]:
+            half = jnp.sqrt(self.variance)[:, None] / 2 * normals
+            cos, sin = cos_sin(half - np.pi * jnp.round(half / np.pi))
+            return 2 * sin * sin, 2 * sin * cos
+
+        (versine, sine), q, p = draws.once(versine_and_sine), x[:, 0], x[:, 1]
+        return jnp.stack([sine * p - versine * q, -sine * q - versine * p], 1)
+
+    def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
+        # A mode's second moment keeps its trace, and the rest shrinks by exp(-2 v). The mean
+        # rotation, exp(-v / 2), accounts for exp(-v) of each.
+        variance = np.asarray(self.variance, float)
+        qq, pp = (covariance.diagonal() + mean**2).reshape(-1, 2).T
+        qp = covariance.diagonal(1)[::2] + mean[::2] * mean[1::2]
+        lost, kept = -np.expm1(-variance), np.exp(-variance)
+        even, odd = (qq + pp) / 2, kept * (qq - pp) / 2
+        blocks = lost * np.array([[even - odd, -kept * qp], [-kept * qp, even + odd]])
+        added = block_diagonal(blocks.transpose(2, 0, 1))
+        return Kick(_diagonal(np.expm1(-variance / 2)), np.zeros_like(mean), added)
+
+
+class Affine(Move):
+    """A Gaussian channel, on all the modes or on each alone. Rows are q1, p1, q2, p2..."""
+
+    gaussian: ClassVar[bool] = True
+    excess: Float[AnyArray, "dim dim"]
+    factor: Float[AnyArray, "dim dim"]
+    shift: Float[AnyArray, " dim"]
+
+    @staticmethod
+    def of(channel: GaussianChannel) -> "Affine":
+        order = np.arange(len(channel.d)).reshape(2, -1).T.ravel()
+        X, Y = (matrix[order][:, order] for matrix in (channel.X, channel.Y))
+        return Affine(X - np.eye(len(X), dtype=X.dtype), _factor(Y), channel.d[order])
+
+    def change(self, x: Array, draws: Draws) -> Array:
+        shape = -1, len(self.shift), x.shape[-1]
+        normals = jnp.stack(draws.normals(x.shape[:1], x.dtype), 1).reshape(shape)
+        moved = matmul(self.excess[None], x.reshape(shape)) + matmul(self.factor[None], normals)
+        return (moved + self.shift[None, :, None]).reshape(x.shape)
+
+    def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
+        copies, factor = len(mean) // len(self.shift), np.asarray(self.factor, float)
+        excess, added = (
+            block_diagonal(np.tile(matrix, (copies, 1, 1)))
+            for matrix in (np.asarray(self.excess, float), factor @ factor.T)
+        )
+        return Kick(excess, np.tile(np.asarray(self.shift, float), copies), added)
+
+
+class Sampled(Move):
+    """A user's random channel, which gives dense matrices on all the modes in each shot."""
+
+    channel: Channel
+    modes: int = eqx.field(static=True)
+
+    def change(self, x: Array, draws: Draws) -> Array:
+        def one(shot: tuple[Array, Array, Array]) -> Array:
+            key, point, normals = shot
+            move = Affine.of(cast(trajectory(self.channel, self.modes, key), x.dtype))
+            return matvec(move.excess, point) + matvec(move.factor, normals) + move.shift
+
+        normals = jnp.stack(draws.fold(0).normals(x.shape[:1], x.dtype), 1)
+        shots = draws.fold(1).keys(), *(a.reshape(-1, x.shape[-1]).T for a in (x, normals))
+        return jax.lax.map(one, shots, batch_size=self._batch(x.shape[-1])).T.reshape(x.shape)
+
+    def _batch(self, most: int) -> int:
+        return min(most, 1 << (_ENTRIES_AT_ONCE // (2 * self.modes) ** 2).bit_length() - 1)
+
+    @functools.cached_property
+    def _statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The means of [X - I, d] and of Y, the former's random entries, and their covariance."""
+        size, batch = 2 * self.modes, self._batch(_MOMENT_SAMPLES)
+        order = np.arange(size).reshape(2, -1).T.ravel()
+
+        @jax.jit
+        @jax.vmap
+        def draw(key: Array) -> tuple[Array, Array]:
+            one = trajectory(self.channel, self.modes, key)
+            affine = jnp.column_stack([one.X[:, order] - jnp.eye(size)[:, order], one.d])
+            return affine[order].ravel(), one.Y[order][:, order]
+
+        keys = jax.random.split(jax.random.key(0), (_MOMENT_SAMPLES // batch, batch))
+        first = np.asarray(draw(keys[0])[0][0], float)
+        changes, added = [], np.zeros((size, size))
+        for part in keys:
+            affine, Y = draw(part)
+            changes.append(sparse.csr_array(np.asarray(affine, float) - first))
+            added += np.asarray(Y, float).sum(0) / _MOMENT_SAMPLES
+            if len(np.unique(changes[-1].indices)) > _MAX_RANDOM_ENTRIES:
+                raise InputError(
+                    f"{type(self.channel).__name__} has more than {_MAX_RANDOM_ENTRIES:,} random "
+                    "matrix entries, too many for an error model. Take the model from a sampler "
+                    "whose noise is a similar GaussianChannel."
+                )
+        stacked = sparse.vstack(changes, format="csr")
+        entries = np.unique(stacked.indices)
+        spread = np.atleast_2d(np.cov(stacked[:, entries].toarray().T)) if len(entries) else entries
+        return (first + stacked.mean(0)).reshape(size, -1), added, entries, spread
+
+    def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
+        affine, added, entries, spread = self._statistics
+        rows, columns = np.divmod(entries, len(mean) + 1)
+        # The second moment of (x, 1), on which the random entries act.
+        second = np.pad(covariance.toarray(), (0, 1)) + np.outer(*[np.append(mean, 1)] * 2)
+        added = added.copy()
+        np.add.at(added, np.ix_(rows, rows), spread * second[np.ix_(columns, columns)])
+        return Kick(sparse.csr_array(affine[:, :-1]), affine[:, -1], sparse.csr_array(added))
+
+
+def block_diagonal(blocks: Float[np.ndarray, "count rows columns"]) -> sparse.csr_array:
+    steps = np.arange(len(blocks) + 1)
+    matrix = sparse.bsr_array((blocks, steps[:-1], steps)).tocsr()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _factor(Y: Float[AnyArray, "dim dim"]) -> Float[AnyArray, "dim dim"]:
+    """L with L L^T = Y, which may be singular."""
+    if namespace(Y) is np:
+        values, vectors = np.linalg.eigh(Y)
+        return vectors * np.sqrt(values.clip(0))
+    floor = 4 * len(Y) * jnp.finfo(Y.dtype).eps * jnp.diag(Y)
+
+    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
+        live = rest[index, index] > floor[index]
+        column = jnp.where(live, rest[index] / jnp.sqrt(jnp.where(live, rest[index, index], 1)), 0)
+        return rest - column[:, None] * column[None, :], column
+
+    return jax.lax.scan(eliminate, Y, jnp.arange(len(Y)))[1].T
+
+
+def _width(entry: object, modes: int) -> int:
+    if isinstance(entry, Gaussian | GaussianChannel):
+        shift = entry.shift if isinstance(entry, Gaussian) else entry.d
+        return 1 if shift.shape == (2,) else modes
+    return modes
+
+
+def _operations(noise: Noise, modes: int) -> list[Operation]:
+    entries = noise if isinstance(noise, list | tuple) else [noise]
+    return [one for entry in entries for one in as_operations(entry, _width(entry, modes))]
+
+
+def as_moves(noise: Noise, modes: int) -> tuple[Move, ...]:
+    """The noise in time order. A Gaussian operation or channel on one mode acts on each."""
+    moves: list[Move] = []
+    for operation in _operations(noise, modes):
+        name = type(operation).__name__
+        if isinstance(operation, PhaseInsensitive):
+            gain, variance = (
+                checks.per_mode(name, namespace(part).asarray(part), modes)
+                for part in operation.gain_and_variance()
+            )
+            excess = (gain - 1) / (1 + namespace(gain).sqrt(gain))
+            if moves and isinstance(last := moves[-1], Damping):
+                moves.pop()
+                excess = excess + last.excess * (1 + excess)
+                variance = variance + gain * last.variance
+            moves.append(Damping(excess, variance))
+        elif isinstance(operation, Dephasing):
+            variance = checks.per_mode("dephasing", operation.variance, modes)
+            if is_random(operation, modes):
+                moves.append(Turning(variance))
+        elif isinstance(operation, Gaussian | GaussianChannel):
+            moves.append(Affine.of(trajectory(operation, _width(operation, modes), None)))
+        elif modes > MAX_SAMPLED_MODES:
+            raise InputError(
+                f"{name} gives dense matrices on all {modes:,} modes, and the limit for that is "
+                f"{MAX_SAMPLED_MODES}. Use the built-in channels, or a one-mode GaussianChannel."
+            )
+        elif is_random(operation, modes):
+            moves.append(Sampled(operation, modes))
+        else:
+            moves.append(Affine.of(trajectory(operation, modes, jax.random.key(0))))
+    return tuple(moves)
