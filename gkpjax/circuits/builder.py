@@ -6,7 +6,7 @@ import stim
 
 from ..support.errors import InputError
 from .circuit import Circuit, circuit_of
-from .instructions import Gate, Instruction, Measurement, ProductMeasurement, Repeat, Reset
+from .instructions import Gate, Instruction, ProductMeasurement, Repeat
 from .limits import check_operations, check_qubits
 from .program import records_of, written
 from .shape import Shape
@@ -14,14 +14,6 @@ from .shape import Shape
 # Below this many radians, an angle is off only through floating point.
 _VISIBLE_ROUNDING = 1e-9
 _NAMES_IN_A_NOTICE = 12
-
-
-def feed_forward(name: str, location: str) -> InputError:
-    return InputError(
-        f"{name} ({location}) is feed-forward: a classical value decides what is applied. "
-        "Only a fixed sequence of gates can be compiled; remove the condition, or split the "
-        "circuit there."
-    )
 
 
 def unbound_parameter(parameter: str, location: str) -> InputError:
@@ -42,12 +34,17 @@ class CircuitBuilder:
         # Each entry holds the tableau that it is keyed on, so that the id is never recycled.
         self._seen: dict[int, tuple[stim.Tableau, stim.Tableau]] = {}
 
-    def add(self, instruction: Instruction, location: str) -> None:
+    def add(self, instruction: Instruction, location: str) -> int:
+        """Append an instruction, and return its position in the open block."""
         self._size += 1
         check_operations(self._size, location)
         self._block.append(instruction)
         if not isinstance(instruction, Gate):
             self.records += records_of(instruction)
+        return len(self._block) - 1
+
+    def put(self, position: int, instruction: Instruction) -> None:
+        self._block[position] = instruction
 
     def gate(
         self,
@@ -62,14 +59,11 @@ class CircuitBuilder:
             self._seen[id(tableau)] = tableau, shared
         gate = Gate(name, qubits, self._seen[id(tableau)][1], location)
         self.add(gate, location)
-        if rounding > _VISIBLE_ROUNDING:
-            self._roundings.append((rounding, gate))
+        self.rounded(gate, rounding)
 
-    def measure(self, name: str, qubit: int, location: str) -> None:
-        self.add(Measurement(qubit, "Z", False, location), location)
-
-    def reset(self, name: str, qubit: int, location: str) -> None:
-        self.add(Reset(qubit, "Z", location), location)
+    def rounded(self, gate: Gate, angle: float) -> None:
+        if angle > _VISIBLE_ROUNDING:
+            self._roundings.append((angle, gate))
 
     def open_repeat(self, count: int) -> None:
         self._outer.append((self._block, count, self.records))

@@ -52,6 +52,7 @@ class ProductMeasurement:
     bases: tuple[Basis, ...]
     inverted: bool
     location: str
+    bit: str | None = field(default=None, kw_only=True, compare=False)
     flip: float = field(default=0.0, kw_only=True)
 
 

@@ -6,6 +6,7 @@ from ..support.errors import InputError
 from ..support.files import as_text, read_bytes
 
 MAX_QUBITS = 16_384
+MAX_INDEX = 2**24 - 1  # As in Stim.
 MAX_OPERATIONS = 1_000_000
 MAX_DEPTH = 64
 
@@ -15,6 +16,13 @@ def check_qubits(count: int, location: str) -> None:
         raise InputError(
             f"The circuit needs {count:,} qubits ({location}), past the limit of {MAX_QUBITS:,}. "
             "Use fewer qubits."
+        )
+
+
+def check_index(index: int, location: str) -> None:
+    if index > MAX_INDEX:
+        raise InputError(
+            f"Qubit {index:,} ({location}) is past the limit of {MAX_INDEX:,}. Renumber the qubits."
         )
 
 

@@ -1,7 +1,4 @@
-"""Gates given by a matrix or by a body of other gates, and the test of whether they are Clifford.
-
-Matrices follow Qiskit: qubit 0 is the least significant bit of an index.
-"""
+"""Gates given by a matrix or by a body of other gates."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,24 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import stim
-from jaxtyping import Complex
 
-from ..support.errors import InputError
-from .builder import CircuitBuilder
 from .limits import MAX_OPERATIONS
-
-ANGLE_TOLERANCE = 1e-4
-MAX_MATRIX_QUBITS = 5
-
-Matrix = Complex[np.ndarray, "dim dim"]
-
-
-class Rounded(NamedTuple):
-    """A Clifford gate, and how far the given gate is from it in radians."""
-
-    tableau: stim.Tableau
-    angle: float
+from .matrices import MAX_MATRIX_QUBITS, Matrix, Rounded, applied, nearest_clifford
+from .sequencer import Sequencer
 
 
 class Part(NamedTuple):
@@ -56,23 +39,15 @@ class Operation:
 
     @functools.cached_property
     def clifford(self) -> Rounded | None:
-        return None if self.matrix is None else _nearest_clifford(self.matrix)
+        return None if self.matrix is None else nearest_clifford(self.matrix)
 
     @property
     def accepted(self) -> bool:
         return self.width == 0 or self.clifford is not None
 
-    def apply(self, builder: CircuitBuilder, qubits: tuple[int, ...], location: str) -> None:
-        if self.width == 0:  # A global phase.
-            return
-        if self.clifford is None:
-            verdict = "is not" if self.matrix is not None else "cannot be shown to be"
-            raise InputError(
-                f"{self.name!r} ({location}) {verdict} a Clifford gate. Only Clifford gates are "
-                "Gaussian on a GKP code; replace it, and if it has a rounded angle, write that "
-                f"with pi or to within {ANGLE_TOLERANCE:g} rad."
-            )
-        builder.gate(self.name, qubits, self.clifford.tableau, location, self.clifford.angle)
+    def apply(self, sequencer: Sequencer, qubits: tuple[int, ...], location: str) -> None:
+        if self.width:  # Otherwise it is a global phase.
+            sequencer.gate(self, qubits, location)
 
 
 class MatrixGate(Operation):
@@ -92,9 +67,11 @@ class Barrier(Operation):
     def _matrix(self) -> Matrix:
         return np.eye(2**self.width, dtype=complex)
 
-    def apply(self, builder: CircuitBuilder, qubits: tuple[int, ...], location: str) -> None:
-        if self.name != "barrier":
-            builder.note("Skipped timing instructions", self.name, location)
+    def apply(self, sequencer: Sequencer, qubits: tuple[int, ...], location: str) -> None:
+        if self.name == "barrier":
+            sequencer.barrier(qubits, location)
+        else:
+            sequencer.note("Skipped timing instructions", self.name, location)
 
 
 class Composite(Operation):
@@ -108,15 +85,12 @@ class Composite(Operation):
         self.depth = 1 + max((part.operation.depth for part in parts), default=0)
 
     def _matrix(self) -> Matrix | None:
-        total = np.eye(2**self.width, dtype=complex).reshape((2,) * self.width + (-1,))
+        total: Matrix = np.eye(2**self.width, dtype=complex)
         for operation, qubits, _ in self.parts:
             if operation.matrix is None:
                 return None
-            axes, front = [self.width - 1 - q for q in reversed(qubits)], range(len(qubits))
-            moved = np.moveaxis(total, axes, front)
-            product = operation.matrix @ moved.reshape(len(operation.matrix), -1)
-            total = np.moveaxis(product.reshape(moved.shape), front, axes)
-        return np.linalg.matrix_power(total.reshape(2**self.width, -1), self.repetitions)
+            total = applied(operation.matrix, qubits, total)
+        return np.linalg.matrix_power(total, self.repetitions)
 
     @functools.cached_property
     def expands(self) -> bool:
@@ -126,9 +100,9 @@ class Composite(Operation):
     def accepted(self) -> bool:  # type: ignore[override]
         return self.expands or super().accepted
 
-    def apply(self, builder: CircuitBuilder, qubits: tuple[int, ...], location: str) -> None:
+    def apply(self, sequencer: Sequencer, qubits: tuple[int, ...], location: str) -> None:
         if not self.expands and self.accepted:
-            return super().apply(builder, qubits, location)
+            return super().apply(sequencer, qubits, location)
         inside = f"in {self.name} at {location}"
         calls = [
             (operation, tuple(qubits[q] for q in local), f"{at}, {inside}" if at else location)
@@ -136,7 +110,7 @@ class Composite(Operation):
         ]
         for _ in range(self.repetitions):
             for operation, targets, at in calls:
-                operation.apply(builder, targets, at)
+                operation.apply(sequencer, targets, at)
 
     @functools.cached_property
     def inverse(self) -> "Composite":
@@ -184,38 +158,3 @@ def _with_size(gate: Operation, base: Operation) -> Operation:
     """One gate comes out, but finding its matrix takes all the work of `base`."""
     gate.size, gate.depth = base.size, base.depth + 1
     return gate
-
-
-def _nearest_clifford(unitary: Matrix) -> Rounded | None:
-    width = len(unitary).bit_length() - 1
-    if not np.isfinite(unitary).all():
-        return None
-    images, angle = [], 0.0
-    for generator in _generators(width):
-        image = unitary @ generator @ unitary.conj().T
-        pauli = _read_pauli(image, width)
-        residual = image - pauli.to_unitary_matrix(endian="little")
-        # For a rotation that is off by a small angle, this norm is that angle.
-        angle = max(angle, float(np.linalg.norm(residual)) / len(unitary) ** 0.5)
-        if angle > ANGLE_TOLERANCE:
-            return None
-        images.append(pauli)
-    tableau = stim.Tableau.from_conjugated_generators(xs=images[:width], zs=images[width:])
-    return Rounded(tableau, angle)
-
-
-@functools.cache
-def _generators(width: int) -> list[Matrix]:
-    identity = stim.Tableau(width)
-    paulis = [output(q) for output in (identity.x_output, identity.z_output) for q in range(width)]
-    return [pauli.to_unitary_matrix(endian="little") for pauli in paulis]
-
-
-def _read_pauli(matrix: Matrix, width: int) -> stim.PauliString:
-    """The signed Pauli that `matrix` is close to, if it is close to any."""
-    bits = 1 << np.arange(width)
-    flips = int(np.argmax(np.abs(matrix[:, 0])))
-    xs = (flips & bits) > 0
-    zs = (matrix[flips ^ bits, bits] * matrix[flips, 0].conj()).real < 0
-    sign = matrix[flips, 0] * (-1j) ** int(np.sum(xs & zs))
-    return stim.PauliString.from_numpy(xs=xs, zs=zs, sign=1 if sign.real > 0 else -1)

@@ -111,7 +111,9 @@ class _Reader:
         data = _gate_data(line.name)
         if line.name == "I" and line.tag == "correct":
             qubits = dict.fromkeys(target.value for target in line.targets_copy())
-            return self.add(Correct(tuple(qubits), location)) if qubits else None
+            if qubits:
+                self.add(Correct(tuple(qubits), location))
+            return
         if line.tag:
             self.note_tag(line.tag, data)
         if data.is_unitary:

@@ -20,15 +20,6 @@ TWO = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[3];\ncreg c[3];\n'
 THREE = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[3] q;\nbit[3] c;\n'
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_text(text, name="circuit.qasm", encoding="utf-8"):
-        (tmp_path / name).write_bytes(text.encode(encoding))
-        return read_circuit(str(tmp_path / name))
-
-    return read_text
-
-
 def assert_same(circuit, reference):
     ours = circuit.tableau().to_unitary_matrix(endian="little")
     overlap = np.vdot(ours, info.Operator(reference).data) / len(ours)
@@ -177,9 +168,6 @@ def doubling(levels, body=""):
         (TWO + "rz(1.57) q[0];", r"'rz' \(line 5\) is not a Clifford"),
         (TWO + "gate g a {\nt a; }\ng q;", r"'t' \(line 6, in g at line 7\) is not a Clifford"),
         (THREE + "ctrl(2) @ x q[0], q[1], q[2];", r"'ctrl\(2\) @ x' \(line 5\) is not a Cliff"),
-        (TWO + "measure q -> c;\nif(c==1) x q[0];", r"'x' under 'if' \(line 6\) is feed-forward"),
-        (THREE + "def f(qubit a) { h a; }\nf(q[0]);\nif (c[0]) x q; else y q;", "line 7.*feed-"),
-        (THREE + "def f(qubit a) { h a; }\nf(q[0]);", r"subroutine 'f' \(line 6\)"),
         (THREE + "int k = 0;\nk += 1;\nh q[k];", "assignment at line 6 is not supported"),
         (THREE + "input float a;\nrz(a) q[0];", r"'a' \(line 6\) is unbound"),
         (THREE + "uint[1] k = 2;", "does not fit"),
@@ -193,10 +181,26 @@ def doubling(levels, body=""):
         (TWO + "cx q[0];", "acts on 2"),
         (TWO + "rz q[0];", "takes 1 parameter"),
         (TWO + "qreg r[2]; cx q, r;", "registers of sizes"),
+        (THREE + "qubit[1] a; cx a, q;", r"registers of sizes \[1, 3\]"),
+        (THREE + "cx q[0:0], q[1:2];", "registers of sizes"),
+        (TWO + "creg d[2]; measure q -> d;", r"3 qubit\(s\) to 2 bit"),
+        (TWO + "measure q[0] -> c;", r"1 qubit\(s\) to 3 bit"),
+        (THREE + "bit[2] d = measure q;", r"3 qubit\(s\) to 2 bit"),
+        (TWO + "measure q[0] -> c[3];", "Index 3 .*outside"),
+        (TWO + "measure q[0] -> d[0];", "'d' .*not a bit"),
+        (TWO + "measure q[0] -> q[1];", "'q' .*not a bit"),
+        (TWO + "if (d == 1) x q[0];", "'d' .*unbound"),
+        (TWO + "creg c[1];", "declared twice"),
+        (TWO + "barrier r;", "'r' .*not a qubit"),
+        (TWO + "gphase(1) r[0];", "'r' .*not a qubit"),
+        (THREE + "delay[1ns] q[3];", "Index 3 .*outside"),
+        (THREE + "#pragma braket unitary([[1, 1], [0, 1]]) q[0]", "must give a unitary"),
+        (THREE + "#pragma braket unitary([[0, 1], [1, 0]]) q[0], q[1]", "must give a unitary"),
+        (THREE + "#pragma braket unitary([[1, 0], [0, 0.6 + 0.8im]]) q[0]", "not a Clifford"),
         (TWO + "h q[0]\nh q[1];", "Invalid OpenQASM at line 6"),
         (TWO + "h q[0];\nh ? q[1];", "Invalid OpenQASM at line 6"),
         (TWO + "qreg r[99999999999];", "limit of 16,384"),
-        (THREE + "h $99999999999;", "limit of 16,384"),
+        (THREE + "h $99999999999;", "limit of 16,777,215"),
         (THREE + "for int i in [0:10**30] {}", "limit of 1,000,000"),
         (THREE + "for int i in [0:9999] for int j in [0:9999] barrier q;", "limit of 1,000,000"),
         (THREE + "for int i in [0:9999] for int j in [0:i] h q[0];", "limit of 1,000,000"),
@@ -252,8 +256,9 @@ def test_qiskit_loops_resets_and_measurements():
 def test_qiskit_refusals():
     unbound, conditional, looped, wide = (qiskit.QuantumCircuit(30, 1) for _ in range(4))
     unbound.rz(qiskit.circuit.Parameter("theta"), 0)
+    conditional.measure(1, 0)
     with conditional.if_test((0, 1)):
-        conditional.x(0)
+        conditional.h(0)
     with looped.for_loop(range(10**12)):
         looped.h(0)
     wide.mcx(list(range(29)), 29)
@@ -266,7 +271,7 @@ def test_qiskit_refusals():
         gate.definition = body
     for circuit, message in [
         (unbound, r"'theta' \(rz at instruction 0\) is unbound"),
-        (conditional, r"'if_else' \(instruction 0\) is feed-forward"),
+        (conditional, r"'h' \(instruction 0, in if_else at instruction 1\) is feed-forward"),
         (looped, "limit of 1,000,000"),
         (body, "limit of 1,000,000"),
         (wide, "'mcx' .*Clifford"),

@@ -1,57 +1,25 @@
-"""The gates that an OpenQASM program can call: Qiskit's standard ones, and its own."""
+"""The gates that an OpenQASM program can call: those of its libraries, and its own."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-from ...support.errors import InputError, import_extra, unknown_name
+import numpy as np
+
+from ...support.errors import InputError, unknown_name
 from ..limits import check_depth, check_qubits
-from ..operations import Barrier, Composite, MatrixGate, Operation, Part, controlled, power
-from ..qiskit_reader import standard_gates
-from .syntax import Origin, kind, written
-from .values import Scope
+from ..operations import Composite, MatrixGate, Operation, Part, controlled, power
+from .libraries import SPECIFIED_U, Definition, built_in, standard_definitions
+from .syntax import Origin, Program, kind, written
+from .values import Scope, Single
 
-_ALIASES = {"U": "u", "CX": "cx", "phase": "p", "cphase": "cp", "gphase": "global_phase"}
-
-
-class Definition(NamedTuple):
-    """`size` and `depth` are known without evaluating the body, and powers can only add to them."""
-
-    angles: int
-    width: int
-    build: Callable[[tuple[float, ...]], Operation]
-    size: int = 1
-    depth: int = 0
-    # The OpenQASM 3 specification and Qiskit give U, u2 and u3 different global phases.
-    disputed_phase: bool = False
-
-
-@functools.cache
-def _standard_definitions() -> dict[str, Definition]:
-    legacy = import_extra("qiskit.qasm2", "qasm").LEGACY_CUSTOM_INSTRUCTIONS
-    gates = {gate.name: (gate.num_params, gate.num_qubits, gate.constructor) for gate in legacy}
-    for name, gate in standard_gates().items():
-        gates.setdefault(name, (len(gate.params), gate.num_qubits, gate.base_class))
-    gates |= {alias: gates[name] for alias, name in _ALIASES.items()}
-    gates["u0"] = (1, 1, lambda _: standard_gates()["id"])
-
-    def define(name: str, angles: int, width: int, constructor: Any) -> Definition:
-        def build(values: tuple[float, ...]) -> Operation:
-            if name == "delay":
-                return Barrier(name, width)
-            return MatrixGate(name, width, lambda: constructor(*values).to_matrix())
-
-        return Definition(angles, width, build, disputed_phase=name in ("U", "u", "u2", "u3"))
-
-    return {name: define(name, *gate) for name, gate in gates.items()}
+# Two gates that agree at angles with no simple relation are taken to agree at all angles.
+_GENERIC_ANGLES = (0.37, 0.91, 1.43, 2.11)
+_MAX_COMPARED_SIZE = 100
 
 
 class GateTable:
-    def __init__(self) -> None:
-        self._definitions = {
-            name: definition._replace(build=functools.cache(definition.build))
-            for name, definition in _standard_definitions().items()
-        }
+    def __init__(self, program: Program) -> None:
+        self._definitions = {name: _cached(gate) for name, gate in built_in(program).items()}
         self._custom: set[str] = set()
         self._power, self._controlled = functools.cache(power), functools.cache(controlled)
         self.disputed_phases: dict[str, str] = {}
@@ -67,8 +35,40 @@ class GateTable:
         name, location = written(node.name.name), origin.of(node)
         if name in self._custom:
             raise InputError(f"The gate {name!r} is defined twice ({location}). Rename one.")
+        own = self._definition(node, scope, origin)
+        self._definitions[name] = self._recognised(node, own, scope, origin) or own
+        self._custom.add(name)
+
+    def _recognised(
+        self, node: Any, own: Definition, scope: Scope, origin: Origin
+    ) -> Definition | None:
+        """The standard gate of this name, if the body is one of its published definitions.
+
+        Those are written for either global phase of U, and some have pow(1/2) for a square root.
+        One that holds only with the specification's phase shows that the file means that phase.
+        """
+        standard = standard_definitions().get(written(node.name.name))
+        if scope.version == 2 or not standard or standard[:2] != own[:2]:
+            return None
+        angles, before = _GENERIC_ANGLES[: own.angles], self._definitions["U"]
+        if own.size > _MAX_COMPARED_SIZE or "U" in self._custom:
+            return None
+        noticed, matches = dict(self.disputed_phases), []
+        for u in standard_definitions()["U"], SPECIFIED_U:
+            self._definitions["U"] = u
+            try:
+                gate = self._definition(node, Scope(2, scope.names), origin).build(angles)
+                matches.append(gate.size <= _MAX_COMPARED_SIZE and _same(gate, standard, angles))
+            except InputError:
+                matches.append(False)
+        self._definitions["U"] = _cached(SPECIFIED_U) if matches == [False, True] else before
+        self.disputed_phases = noticed
+        return _cached(standard._replace(disputed_phase=False)) if any(matches) else None
+
+    def _definition(self, node: Any, scope: Scope, origin: Origin) -> Definition:
+        name, location = written(node.name.name), origin.of(node)
         angles = [angle.name for angle in node.arguments]
-        qubits = {qubit.name: (k,) for k, qubit in enumerate(node.qubits)}
+        qubits = {qubit.name: Single([k]) for k, qubit in enumerate(node.qubits)}
         if len({*angles, *qubits}) < len(angles) + len(node.qubits):
             raise InputError(f"The gate {name!r} ({location}) repeats an argument. Rename one.")
         calls = []
@@ -81,7 +81,7 @@ class GateTable:
                     f"Move the statement at {origin.of(call)} out of it."
                 )
         constants = {k: v for k, v in scope.names.items() if not isinstance(v, tuple | set)}
-        outer, standard = Scope(scope.version, constants | qubits), self._definitions.get(name)
+        outer, standard = Scope(scope.version, constants | qubits), standard_definitions().get(name)
 
         @functools.cache
         def build(values: tuple[float, ...]) -> Operation:
@@ -97,8 +97,7 @@ class GateTable:
         check_depth(depth, location)
         size = max(1, sum(definition.size for definition in called))
         disputed = any(definition.disputed_phase for definition in called)
-        self._definitions[name] = Definition(len(angles), len(qubits), build, size, depth, disputed)
-        self._custom.add(name)
+        return Definition(len(angles), len(qubits), build, size, depth, disputed)
 
     def operation(
         self, call: Any, definition: Definition, location: str, scope: Scope
@@ -123,7 +122,7 @@ class GateTable:
         """One part for each application in a call, which may broadcast over registers."""
         gate = self.operation(call, definition, location, scope)
         operands = [scope.qubits(operand, location) for operand in call.qubits]
-        if kind(call) == "QuantumPhase":  # Operands after the controls only say what it acts on.
+        if not definition.width:  # For a phase, operands after the controls say what it acts on.
             operands = operands[: gate.width]
         if len(operands) != gate.width:
             raise InputError(
@@ -147,6 +146,15 @@ class GateTable:
         return self._controlled(name, gate, controls, 2**controls - 1 if word == "ctrl" else 0)
 
 
+def _cached(definition: Definition) -> Definition:
+    return definition._replace(build=functools.cache(definition.build))
+
+
+def _same(gate: Operation, standard: Definition, angles: tuple[float, ...]) -> bool:
+    ours, theirs = gate.matrix, standard.build(angles).matrix
+    return ours is not None and theirs is not None and np.allclose(ours, theirs, 0, 1e-12)
+
+
 def _whole_if_standard(gate: Composite, standard: Operation) -> Operation:
     """Exporters spell out gates such as iswap and rzz, which should still be one gate each."""
     ours, theirs = gate.clifford, standard.clifford
@@ -158,11 +166,11 @@ def _whole_if_standard(gate: Composite, standard: Operation) -> Operation:
 def _broadcast(
     operands: list[tuple[int, ...]], gate: Operation, location: str
 ) -> list[tuple[int, ...]]:
-    lengths = {len(operand) for operand in operands} - {1}
+    lengths = {len(operand) for operand in operands if not isinstance(operand, Single)}
     if len(lengths) > 1:
         raise InputError(
             f"{gate.name!r} ({location}) is given registers of sizes {sorted(lengths)}. "
-            "Use registers of one size."
+            "Use registers of one size, or index one to give a single qubit."
         )
     count = lengths.pop() if lengths else 1
     rows = [tuple(operand[k % len(operand)] for operand in operands) for k in range(count)]

@@ -1,6 +1,7 @@
 """Turns OpenQASM 2 or 3 text into statements of the reference parser, `openqasm3`."""
 
 import contextlib
+import dataclasses
 import functools
 import io
 import re
@@ -14,18 +15,24 @@ from ..limits import check_depth, read_text
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(\*/|\Z)', re.DOTALL)
 _VERSION = re.compile(r"\A\s*OPENQASM\s+(\d+)(?:\.\d+)?\s*;", re.IGNORECASE)
 _OPAQUE = re.compile(r"\bopaque\s[^;]*;")
+# In version 2, ^ is a power, except in the assignments that pytket writes.
+_POWER = re.compile(r"\^|(?<![=!<>])=(?!=)[^;]*")
 _UNARY_PLUS = re.compile(r"(?<=[-+*/(,])(\s*)\+")
 _WORD = re.compile(r'"[^"\n]*"|\b[A-Za-z_]\w*')
 _OPERAND = r"(?:[A-Za-z_]\w*(?:\[\d{1,9}\])?|\$\d{1,9})"
 _PLAIN_GATE = re.compile(
     rf"([A-Za-z_]\w*)(?:\(([^;(){{}}\[\]]+)\)\s*|\s+)({_OPERAND}(?:\s*,\s*{_OPERAND})*)\s*;"
 )
+_PLAIN_MEASURE = re.compile(
+    rf"measure\s+({_OPERAND})\s*->\s*({_OPERAND})\s*;|({_OPERAND})\s*=\s*measure\s+({_OPERAND})\s*;"
+)
 _DELIMITER = re.compile(r"[{}]|;(?!\s*else\b)")
 _TEXT = re.compile(r"\S")
 _QASM2_KEYWORDS = {"include", "qreg", "creg", "gate", "measure", "reset", "barrier", "if"}
-_STANDARD_LIBRARIES = {"qelib1.inc", "stdgates.inc"}
+_STANDARD_LIBRARIES = {"qelib1.inc", "stdgates.inc", "hqslib1.inc", "hqslib1_dev.inc"}
 # Appended to OpenQASM 2 names that OpenQASM 3 reserves. It is a letter that version 2 lacks.
 _ESCAPE = "\u01c2"
+_BARE_PHASE = re.compile(rf"\bgphase{_ESCAPE}(?=\s*\([^;{{]*\)\s*;)")
 
 
 class Origin(NamedTuple):
@@ -42,10 +49,21 @@ class Origin(NamedTuple):
 class Program(NamedTuple):
     version: int
     statements: list[tuple[Any, Origin]]
+    libraries: set[str]
 
 
 def kind(node: Any) -> str:
     return type(node).__name__
+
+
+def descendants(node: Any) -> Iterator[Any]:
+    """A node, and every node below it."""
+    if isinstance(node, list):
+        for child in node:
+            yield from descendants(child)
+    elif dataclasses.is_dataclass(node):
+        yield node
+        yield from descendants(list(vars(node).values()))
 
 
 def written(name: str) -> str:
@@ -65,26 +83,29 @@ def parse_program(text: str, folder: Path) -> Program:
     else:
         version = 3
     included: set[Path] = set()
+    libraries: set[str] = set()
 
     def splice(text: str, file: str, depth: int) -> Iterator[tuple[Any, Origin]]:
         text = _VERSION.sub(_line_ends, text)
         for node, origin in _statements(_as_version_3(text) if version == 2 else text, file):
             if kind(node) != "Include":
                 yield node, origin
-            elif node.filename not in _STANDARD_LIBRARIES:
+            elif node.filename in _STANDARD_LIBRARIES:
+                libraries.add(node.filename)
+            else:
                 check_depth(depth + 1, origin.of(node))
                 source = _read_include(node.filename, folder, included, origin.of(node))
                 yield from splice(_without_comments(source), node.filename, depth + 1)
 
-    return Program(version, list(splice(text, "", 0)))
+    return Program(version, list(splice(text, "", 0)), libraries)
 
 
 def _read_include(name: str, folder: Path, included: set[Path], location: str) -> str:
     path = folder / name
     if Path(name).name != name or not path.is_file() or path.resolve().parent != folder.resolve():
         raise InputError(
-            f"Cannot include {name!r} ({location}). Include only qelib1.inc, stdgates.inc or a "
-            "file in the circuit's own folder."
+            f"Cannot include {name!r} ({location}). Include only qelib1.inc, stdgates.inc, "
+            "hqslib1.inc or a file in the circuit's own folder."
         )
     if path.resolve() in included:
         raise InputError(f"{name!r} is included twice ({location}). Include it once.")
@@ -108,9 +129,11 @@ def _without_comments(text: str) -> str:
 
 def _as_version_3(text: str) -> str:
     reserved = _keywords() - _QASM2_KEYWORDS
-    text = _OPAQUE.sub(_line_ends, text).replace("^", "**")
+    text = _OPAQUE.sub(_line_ends, text)
+    text = _POWER.sub(lambda match: "**" if match[0] == "^" else match[0], text)
     text = _UNARY_PLUS.sub(r"\1", text)
-    return _WORD.sub(lambda word: word[0] + _ESCAPE if word[0] in reserved else word[0], text)
+    text = _WORD.sub(lambda word: word[0] + _ESCAPE if word[0] in reserved else word[0], text)
+    return _BARE_PHASE.sub("gphase", text)
 
 
 @functools.cache
@@ -128,9 +151,12 @@ def _statements(text: str, file: str) -> Iterator[tuple[Any, Origin]]:
         line += text.count("\n", start, first.start())
         start, origin = first.start(), Origin(line, file)
         plain = _PLAIN_GATE.match(text, start)
-        if plain and (plain[1] == "barrier" or plain[1] not in _keywords()):
+        if plain and (plain[1] in ("barrier", "reset") or plain[1] not in _keywords()):
             end = plain.end()
             yield plain_gate(*plain.groups()), origin
+        elif plain := _PLAIN_MEASURE.match(text, start):
+            end = plain.end()
+            yield _plain_measure(plain[1] or plain[4], plain[2] or plain[3]), origin
         elif text[start] == ";":
             end = start + 1
         else:
@@ -153,8 +179,16 @@ def _plain_gate(name: str, arguments: str | None, operands: str) -> Any:
     qubits = [_plain_operand(operand.strip()) for operand in operands.split(",")]
     if name == "barrier":
         return ast.QuantumBarrier(qubits)
+    if name == "reset" and len(qubits) == 1 and not arguments:
+        return ast.QuantumReset(qubits[0])
     angles = arguments.strip().removesuffix(",").split(",") if arguments else []
     return ast.QuantumGate([], ast.Identifier(name), [] if angles == [""] else angles, qubits)
+
+
+def _plain_measure(qubit: str, bit: str) -> Any:
+    ast = import_extra("openqasm3.ast", "qasm")
+    measurement = ast.QuantumMeasurement(_plain_operand(qubit))
+    return ast.QuantumMeasurementStatement(measurement, _plain_operand(bit))
 
 
 @functools.lru_cache(maxsize=4096)

@@ -8,7 +8,8 @@ from typing import Any
 
 from ...support.errors import InputError
 from ..builder import unbound_parameter
-from ..limits import check_operations, check_qubits
+from ..classical import Bit
+from ..limits import check_index, check_operations, check_qubits
 from .syntax import kind, parse_expression, written
 
 _CONSTANTS = {
@@ -16,7 +17,7 @@ _CONSTANTS = {
     **dict.fromkeys(["tau", "τ"], math.tau),
     **dict.fromkeys(["euler", "ℇ"], math.e),
 }
-_FUNCTIONS: dict[str, Callable[..., float]] = {
+FUNCTIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in ("sin", "cos", "tan", "exp", "sqrt", "floor")},
     **{f"{arc}{f}": getattr(math, f"a{f}") for f in ("sin", "cos", "tan") for arc in ("a", "arc")},
     **dict.fromkeys(["ln", "log"], math.log),
@@ -33,9 +34,61 @@ class Pending(Exception):
 PENDING = object()
 
 
+class Single(tuple[int, ...]):
+    """One qubit. Unlike a register of one, it may stand beside a longer register."""
+
+
+class Angle(float):
+    """A value of type angle: a whole number of steps of a turn, in which arithmetic wraps."""
+
+    steps: int
+
+    @staticmethod
+    def of(value: float, steps: int) -> "Angle":
+        angle = Angle(round(value / math.tau % 1 * steps) % steps / steps * math.tau)
+        angle.steps = steps
+        return angle
+
+
+@dataclass(eq=False)
+class Variable:
+    """A classical variable. It serves as a number only until it is written to.
+
+    `bits` is None where they are not known, and `number` where it is not.
+    """
+
+    name: str
+    type: str
+    sized: bool
+    is_global: bool
+    number: Any = None
+    bits: list[Bit] | None = None
+    written_at: str = ""
+    captured_at: str = ""
+
+    def read(self, location: str, *, by_gate: bool) -> Any:
+        if self.written_at:
+            raise self._refusal(location)
+        if by_gate:
+            self.captured_at = location
+        return self.number
+
+    def write(self, location: str) -> None:
+        self.written_at = location
+        if self.captured_at:  # A gate's body is evaluated once, and would keep the old value.
+            raise self._refusal(self.captured_at)
+
+    def _refusal(self, read_at: str) -> InputError:
+        return InputError(
+            f"{self.name!r} is measured or assigned ({self.written_at}) and is also used as a "
+            f"number ({read_at}). Such feed-forward is not supported: use a constant there, or "
+            "put a Pauli gate under an `if`."
+        )
+
+
 @dataclass
 class Scope:
-    """Names in view: a number, a tuple of qubits, PENDING, or None for a value not known.
+    """Names in view: a number, a `Variable`, a tuple of qubits, or PENDING.
 
     Outside gate bodies, the name "$" holds the set of physical qubits seen so far.
     """
@@ -65,19 +118,25 @@ class Scope:
 
     def typed(self, declared: Any, node: Any, location: str) -> float | None:
         """The value that a variable of type `declared` takes from an expression."""
+        if kind(declared) not in ("IntType", "UintType", "FloatType", "AngleType"):
+            return None
+        value = self.number(node, location, index=kind(declared) in ("IntType", "UintType"))
+        return self.converted(declared, value, location)
+
+    def converted(self, declared: Any, value: float, location: str) -> float:
         if kind(declared) in ("IntType", "UintType"):
-            value = int(self.number(node, location, index=True))
+            value = int(value)
             bits = min(64, self.integer(declared.size, location)) if declared.size else 64
             lowest = 0 if kind(declared) == "UintType" else -(2 ** (bits - 1))
             if not lowest <= value < lowest + 2**bits:
                 raise InputError(f"{value} ({location}) does not fit its type. Use a wider one.")
             return value
         if kind(declared) == "FloatType":
-            return float(self.number(node, location))
+            return float(value)
         if kind(declared) != "AngleType":
-            return None
+            return value
         steps = 2 ** min(52, self.integer(declared.size, location) if declared.size else 52)
-        return round(self.number(node, location) / math.tau % 1 * steps) % steps / steps * math.tau
+        return Angle.of(value, steps)
 
     def _evaluate(self, node: Any, location: str, index: bool) -> Any:
         if isinstance(node, str):
@@ -89,19 +148,23 @@ class Scope:
                 return node.value
             case "Identifier":
                 value = self.names.get(node.name, _CONSTANTS.get(node.name))
+                if isinstance(value, Variable):
+                    value = value.read(location, by_gate="$" not in self.names)
                 if value is PENDING:
                     raise Pending
                 if value is None:
                     raise unbound_parameter(written(node.name), location)
                 return value
             case "UnaryExpression" if node.op.name == "-":
-                return -self._evaluate(node.expression, location, index)
+                value = self._evaluate(node.expression, location, index)
+                return Angle.of(-value, value.steps) if isinstance(value, Angle) else -value
             case "BinaryExpression" if node.op.name in (*_OPERATORS, "/", "**"):
                 left, right = (self._evaluate(n, location, index) for n in (node.lhs, node.rhs))
-                return self._combine(node.op.name, left, right, location, index)
-            case "FunctionCall" if node.name.name in _FUNCTIONS:
+                value = self._combine(node.op.name, left, right, location, index)
+                return _wrapped(node.op.name, left, right, value)
+            case "FunctionCall" if node.name.name in FUNCTIONS:
                 arguments = (self._evaluate(n, location, index) for n in node.arguments)
-                return _FUNCTIONS[node.name.name](*arguments)
+                return FUNCTIONS[node.name.name](*arguments)
             case "Cast" if (value := self.typed(node.type, node.argument, location)) is not None:
                 return value
         raise InputError(
@@ -145,9 +208,9 @@ class Scope:
     def qubits(self, node: Any, location: str) -> tuple[int, ...]:
         match kind(node):
             case "Identifier" if node.name.startswith("$") and "$" in self.names:
-                check_qubits(int(node.name[1:]) + 1, location)
+                check_index(int(node.name[1:]), location)
                 self.names["$"].add(int(node.name[1:]))
-                return (int(node.name[1:]),)
+                return Single([int(node.name[1:])])
             case "Identifier" if isinstance(self.names.get(node.name), tuple):
                 return self.names[node.name]
             case "Identifier":
@@ -166,25 +229,42 @@ class Scope:
             case _:
                 raise InputError(f"An operand at {location} is not a qubit. Correct it.")
         for index in indices:
-            register = self._select(register, index, location)
+            register = self.select(register, index, location)
         return register
 
-    def _select(self, register: tuple[int, ...], index: Any, location: str) -> tuple[int, ...]:
+    def select(self, register: Sequence[int], index: Any, location: str) -> tuple[int, ...]:
         if isinstance(index, list):
             if len(index) != 1:
                 raise InputError(f"A register takes one index ({location}). Write [{{0, 1}}].")
             index = index[0]
-        if kind(index) in ("DiscreteSet", "RangeDefinition"):
+        if several := kind(index) in ("DiscreteSet", "RangeDefinition"):
             positions = self.values(index, location, len(register))
         else:
             try:
                 positions = [self.integer(index, location)]
             except Pending:  # For the count, any one qubit will do.
-                return (0,)
+                return Single([0])
         for position in positions:
             if not -len(register) <= position < len(register):
                 raise InputError(
-                    f"Index {position} ({location}) is outside a register of {len(register)} "
-                    "qubit(s). Indices start at 0, and a range includes its end."
+                    f"Index {position} ({location}) is outside a register of {len(register)}. "
+                    "Indices start at 0, and a range includes its end."
                 )
-        return tuple(register[position] for position in positions)
+        return (tuple if several else Single)(register[position] for position in positions)
+
+
+def _wrapped(sign: str, left: Any, right: Any, value: Any) -> Any:
+    """The result of an operator, as the type angle has it if an operand is one."""
+    steps = max(getattr(left, "steps", 0), getattr(right, "steps", 0))
+    if not steps:
+        return value
+    if sign in ("+", "-") or (sign == "*" and int in (type(left), type(right))):
+        return Angle.of(value, steps)
+    # A quotient is that of the whole numbers of steps, rounded down.
+    if sign == "/" and isinstance(left, Angle):
+        count = round(left / math.tau * steps)
+        if isinstance(right, Angle):
+            return count // round(right / math.tau * steps)
+        if isinstance(right, int):
+            return Angle.of(count // right / steps * math.tau, steps)
+    return value

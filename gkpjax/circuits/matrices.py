@@ -1,0 +1,135 @@
+"""Finds the Clifford gate in a unitary matrix.
+
+Matrices follow Qiskit: qubit 0 is the least significant bit of an index.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import stim
+from jaxtyping import Complex, Float
+
+ANGLE_TOLERANCE = 1e-4
+MAX_MATRIX_QUBITS = 5
+
+Matrix = Complex[np.ndarray, "dim dim"]
+
+# I, X, Y and Z, in the order that Stim numbers them.
+_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+class Rounded(NamedTuple):
+    """A Clifford gate, and how far the given gate is from it in radians."""
+
+    tableau: stim.Tableau
+    angle: float
+
+
+def width_of(matrix: Matrix) -> int:
+    return len(matrix).bit_length() - 1
+
+
+def applied(gate: Matrix, qubits: Sequence[int], total: Matrix) -> Matrix:
+    """`total`, and then `gate` on some of its qubits."""
+    width = width_of(total)
+    axes, front = [width - 1 - q for q in reversed(qubits)], range(len(qubits))
+    moved = np.moveaxis(total.reshape((2,) * width + (-1,)), axes, front)
+    product = (gate @ moved.reshape(len(gate), -1)).reshape(moved.shape)
+    return np.moveaxis(product, front, axes).reshape(total.shape)
+
+
+def nearest_clifford(unitary: Matrix) -> Rounded | None:
+    width = width_of(unitary)
+    if not np.isfinite(unitary).all():
+        return None
+    images, angle = [], 0.0
+    for generator in _generators(width):
+        image = unitary @ generator @ unitary.conj().T
+        pauli = _read_pauli(image, width)
+        residual = image - pauli.to_unitary_matrix(endian="little")
+        # For a rotation that is off by a small angle, this norm is that angle.
+        angle = max(angle, float(np.linalg.norm(residual)) / len(unitary) ** 0.5)
+        if angle > ANGLE_TOLERANCE:
+            return None
+        images.append(pauli)
+    tableau = stim.Tableau.from_conjugated_generators(xs=images[:width], zs=images[width:])
+    return Rounded(tableau, angle)
+
+
+def split_clifford(unitary: Matrix) -> tuple[Rounded, list[Matrix]] | None:
+    """A Clifford C and one-qubit gates L_q with U = (L_0 x L_1 x ...) C, if there are any.
+
+    L_q only turns X_q, Y_q and Z_q into each other. So the three U^dag P_q U must lie in the span
+    of three Paulis, the C^dag P_q C, and their coefficients are the rotation that L_q makes.
+    """
+    width = width_of(unitary)
+    xs, zs, turns, angle = [], [], [], 0.0
+    for qubit in range(width):
+        images = [unitary.conj().T @ applied(p, [qubit], unitary) for p in _PAULIS[1:]]
+        terms = np.array([_pauli_terms(image) for image in images])
+        *others, first, second, third = np.argsort(np.sum(terms**2, axis=0))
+        angle = max(angle, float(np.linalg.norm(terms[:, others], axis=1).max()))
+        if not angle <= ANGLE_TOLERANCE:
+            return None
+        paulis = [_pauli(index, width) for index in (first, second, third)]
+        rotation = terms[:, [first, second, third]]
+        # Of the 24 ways to name those three X, Y and Z, take the one that leaves least to L_q.
+        naming = max(
+            _signed_permutations(np.linalg.det(rotation) > 0), key=lambda n: np.sum(n * rotation)
+        )
+        x, _, z = (paulis[np.argmax(np.abs(row))] * int(row.sum()) for row in naming)
+        xs.append(x)
+        zs.append(z)
+        turns.append(_turn(rotation @ naming.T))
+    tableau = stim.Tableau.from_conjugated_generators(xs=xs, zs=zs).inverse()
+    return Rounded(tableau, angle), turns
+
+
+def _pauli_terms(hermitian: Matrix) -> Float[np.ndarray, " paulis"]:
+    """The coefficient of each Pauli. Digit q of its index, in base 4, is its letter on qubit q."""
+    width = width_of(hermitian)
+    terms = hermitian.reshape((2,) * (2 * width))
+    for left in range(width, 0, -1):
+        terms = np.tensordot(terms, _PAULIS / 2, axes=([0, left], [2, 1]))
+    return terms.real.ravel()
+
+
+def _pauli(index: int, width: int) -> stim.PauliString:
+    return stim.PauliString([int(index) >> 2 * q & 3 for q in range(width)])
+
+
+@functools.cache
+def _signed_permutations(proper: bool) -> list[Float[np.ndarray, "3 3"]]:
+    matrices = (
+        np.eye(3)[list(order)] * signs
+        for order in itertools.permutations(range(3))
+        for signs in itertools.product((1, -1), repeat=3)
+    )
+    return [matrix for matrix in matrices if (np.linalg.det(matrix) > 0) == proper]
+
+
+def _turn(rotation: Float[np.ndarray, "3 3"]) -> Matrix:
+    """The L with L^dag P_a L = sum_b rotation[a, b] P_b, for a turn well short of a half."""
+    # sum_P P L^dag P L = 2 Tr[L^dag] L, over I, X, Y and Z.
+    total = np.eye(2) + np.einsum("ab,aij,bjk->ik", rotation, _PAULIS[1:], _PAULIS[1:])
+    return total / np.sqrt(np.linalg.det(total))
+
+
+@functools.cache
+def _generators(width: int) -> list[Matrix]:
+    identity = stim.Tableau(width)
+    paulis = [output(q) for output in (identity.x_output, identity.z_output) for q in range(width)]
+    return [pauli.to_unitary_matrix(endian="little") for pauli in paulis]
+
+
+def _read_pauli(matrix: Matrix, width: int) -> stim.PauliString:
+    """The signed Pauli that `matrix` is close to, if it is close to any."""
+    bits = 1 << np.arange(width)
+    flips = int(np.argmax(np.abs(matrix[:, 0])))
+    xs = (flips & bits) > 0
+    zs = (matrix[flips ^ bits, bits] * matrix[flips, 0].conj()).real < 0
+    sign = matrix[flips, 0] * (-1j) ** int(np.sum(xs & zs))
+    return stim.PauliString.from_numpy(xs=xs, zs=zs, sign=1 if sign.real > 0 else -1)
