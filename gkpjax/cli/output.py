@@ -52,7 +52,7 @@ def claim_outputs(
         for path in written + drawn:
             require_writable(path)
             if _holds_results(path):
-                raise InputError(f"Writing {path} would replace results. Name another file.")
+                raise InputError(f"Writing {path} would replace results or input. Name another.")
         for path in drawn:
             from ..plot.style import require_picture_format
 

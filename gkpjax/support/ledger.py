@@ -56,7 +56,8 @@ def _require_apart(output: Path, others: list[Path], role: str) -> None:
     for other in others:
         if _is_one_file(output, other):
             raise InputError(
-                f"Writing {output} would replace the {role} {other}. Name another file."
+                f"Writing {output} would replace results or input: it is the {role} {other}. "
+                "Name another file."
             )
 
 
