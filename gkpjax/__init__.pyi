@@ -57,6 +57,9 @@ from .results.loading import load_results as load_results
 from .results.result import LRBResult as LRBResult
 from .runs.run import run_lrb as run_lrb
 from .runs.sweep import run_sweep as run_sweep
+from .sampling.export import export_shots as export_shots
+from .sampling.outer.base import OuterDecoder as OuterDecoder
+from .sampling.outer.choice import outer_decoder as outer_decoder
 from .sampling.sampler import Shots as Shots
 from .sampling.sampler import ShotSampler as ShotSampler
 from .schedules.compiling import compile_circuit as compile_circuit

@@ -35,7 +35,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        packages = {"qasm": 'qiskit "openqasm3[parser]"', "fock": "dynamiqs"}[extra]
+        packages = {"qasm": 'qiskit "openqasm3[parser]"', "fock": "dynamiqs"}.get(extra, module)
         raise MissingExtraError(
             f"This needs the extra gkpjax[{extra}] ({error}). Install it with "
             f'`pip install ".[{extra}]"` in a clone of gkpjax, or with `pip install {packages}`.'

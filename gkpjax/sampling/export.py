@@ -1,0 +1,154 @@
+"""Writing the error model and shots to files, for other decoders."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import stim
+from jaxtyping import ArrayLike, Bool, Float
+
+from ..support import checks
+from ..support.errors import InputError, unknown_name
+from ..support.files import checked_path, replacing, require_writable
+from .outer.arrays import checked_bits, checked_residues, slices
+from .outer.mechanisms import Mechanisms
+from .outer.registry import SHOT_FORMATS
+from .sampler import ShotSampler
+
+File = str | os.PathLike | None
+
+
+class _ArrayFile:
+    """A .npy file that grows. NumPy pads its header, so that the count of rows can be rewritten."""
+
+    def __init__(self, file: BinaryIO, dtype: type, columns: int) -> None:
+        self.file, self.dtype, self.columns, self.rows = file, np.dtype(dtype), columns, 0
+        self._write_header()
+
+    def _write_header(self) -> None:
+        header = {"descr": self.dtype.str, "fortran_order": False}
+        self.file.seek(0)
+        np.lib.format.write_array_header_1_0(
+            self.file, header | {"shape": (self.rows, self.columns)}
+        )
+        self.file.seek(0, os.SEEK_END)
+
+    def append(self, rows: np.ndarray) -> None:
+        self.file.write(rows.astype(self.dtype, copy=False).tobytes())
+        self.rows += len(rows)
+        self._write_header()
+
+
+class _StimFile:
+    """Shots in one of Stim's formats. Stim writes only whole files, so they are joined."""
+
+    def __init__(self, file: BinaryIO, format: str, kind: str, columns: int) -> None:
+        self.file, self.options = file, {"format": format, f"num_{kind}": columns}
+
+    def append(self, rows: np.ndarray) -> None:
+        with tempfile.TemporaryDirectory(prefix="gkpjax-") as folder:
+            piece = Path(folder) / "shots"
+            stim.write_shot_data_file(data=rows, path=str(piece), **self.options)
+            # Stim does not report a full disk, so count what it wrote.
+            written = stim.read_shot_data_file(path=str(piece), bit_packed=True, **self.options)
+            if rows.size and len(written) != len(rows):
+                raise OSError(f"{folder} is full; set TMPDIR to another folder")
+            with piece.open("rb") as source:
+                shutil.copyfileobj(source, self.file)
+
+
+class ShotExport:
+    """The open files of `export_shots`."""
+
+    def __init__(
+        self, sampler: ShotSampler, mechanisms: Mechanisms | None, files: dict[str, Any]
+    ) -> None:
+        self.sampler, self.mechanisms, self.files = sampler, mechanisms, files
+        self.needs_residues = "soft" in files
+
+    def write(
+        self,
+        detectors: Bool[ArrayLike, "shots D"],
+        observables: Bool[ArrayLike, "shots O"],
+        residues: Float[ArrayLike, "shots R"] | None = None,
+    ) -> None:
+        """Append a chunk of shots. `residues` is needed only for the soft information."""
+        bits = {
+            "detectors": checked_bits("detectors", detectors, self.sampler.detectors),
+            "observables": checked_bits("observables", observables, self.sampler.observables),
+        }
+        shots, others = map(len, bits.values())
+        if shots != others:
+            raise InputError(f"Got {shots} shots of detectors, but {others} of observables.")
+        if self.mechanisms is not None and self.needs_residues:
+            values = checked_residues(residues, shots, self.sampler.roundings)
+            for rows in slices(shots, len(self.mechanisms.prior)):
+                self.files["soft"].append(self.mechanisms.log_odds(values[rows], slice(None)))
+        for name in bits.keys() & self.files.keys():
+            self.files[name].append(bits[name])
+
+
+@contextlib.contextmanager
+def export_shots(
+    sampler: ShotSampler,
+    *,
+    dem: File = None,
+    detectors: File = None,
+    observables: File = None,
+    soft: File = None,
+    format: str = "01",
+) -> Iterator[ShotExport]:
+    """Files for another decoder. In the block, call `write(detectors, observables, residues)` on
+    the result for each chunk of shots. The files appear only if the block ends without an error.
+
+    Args:
+        dem: Stim's detector error model, with errors split into edges where that is possible.
+        detectors, observables: the flips in each shot.
+        soft: a .npy array of float32, with a row for each shot and a column for each error of
+            `dem`. It holds the log odds log((1 - p) / p) of that error, given the shot's residues.
+        format: of `detectors` and `observables`. Stim's 01, b8, r8, hits or dets, or npy.
+    """
+    checks.instance("sampler", sampler, ShotSampler, "gkpjax.ShotSampler(schedule)")
+    if format not in SHOT_FORMATS:
+        raise unknown_name("format of shots", format, SHOT_FORMATS)
+    given = {"dem": dem, "detectors": detectors, "observables": observables, "soft": soft}
+    paths = {name: checked_path(name, path) for name, path in given.items() if path is not None}
+    _check_paths(paths, format)
+    mechanisms = Mechanisms(sampler.error_model()) if paths.keys() & {"dem", "soft"} else None
+
+    # The inner stack closes every file, and so finds a full disk, before any takes its place.
+    with contextlib.ExitStack() as drafts, contextlib.ExitStack() as opened:
+        files: dict[str, Any] = {}
+        for name, path in paths.items():
+            file = opened.enter_context(drafts.enter_context(replacing(path)).open("wb"))
+            if mechanisms is not None and name == "dem":
+                file.write(f"{mechanisms.dem}\n".encode())
+            elif mechanisms is not None and name == "soft":
+                files[name] = _ArrayFile(file, np.float32, len(mechanisms.prior))
+            elif format == "npy":
+                files[name] = _ArrayFile(file, bool, getattr(sampler, name))
+            else:
+                files[name] = _StimFile(file, format, name, getattr(sampler, name))
+        yield ShotExport(sampler, mechanisms, files)
+
+
+def _check_paths(paths: dict[str, Path], format: str) -> None:
+    owners: dict[Path, str] = {}
+    for name, path in paths.items():
+        require_writable(path)
+        if (owner := owners.setdefault(path.resolve(), name)) != name:
+            raise InputError(f"Both {owner} and {name} would be written to {path}. Name two files.")
+        actual = {"dem": "dem", "soft": "npy"}.get(name, format)
+        if (suffix := path.suffix[1:].lower()) in SHOT_FORMATS and suffix != actual:
+            cure = (
+                "" if name in ("dem", "soft") else f", or give the format {suffix} (--out-format)"
+            )
+            raise InputError(
+                f"{path} is named as a {suffix} file, but {name} would be written as {actual}. "
+                f"Rename it{cure}."
+            )

@@ -1,0 +1,16 @@
+"""Outer decoders, and the formats of exported shots, by name."""
+
+from typing import Any
+
+from ...support.registry import Registry
+
+OUTER_DECODERS: Registry[Any] = Registry(
+    "outer decoder",
+    __package__,
+    {
+        "none": ".none:NoDecoder",
+        "matching": ".matching:MatchingDecoder",
+        "analog": ".analog:AnalogDecoder",
+    },
+)
+SHOT_FORMATS = "01", "b8", "r8", "hits", "dets", "npy"
