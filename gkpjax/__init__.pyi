@@ -12,6 +12,7 @@ from .compilers.base import Compiler as Compiler
 from .compilers.constant import ConstantCompiler as ConstantCompiler
 from .compilers.gs import GSCompiler as GSCompiler
 from .compilers.idle import IdleCompiler as IdleCompiler
+from .compilers.least_noise import LeastNoiseCompiler as LeastNoiseCompiler
 from .compilers.lift import LiftCompiler as LiftCompiler
 from .compilers.random_walk import RandomWalkCompiler as RandomWalkCompiler
 from .corrections.sbs import SBsRounds as SBsRounds

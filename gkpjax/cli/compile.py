@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import click
 from ..compilers.registry import COMPARED, COMPILERS
 from ..lattice.registry import CODES
 from ..noise.registry import STRENGTHS
+from ..schedules.registry import CORRECT_AFTER, NOISE_AFTER
+from ..support.errors import InputError, Notice
 from ..support.files import write_text
 from . import options, running
 from .output import claim_outputs
@@ -24,6 +27,10 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
     return [(int(edge[1]), int(edge[2])) for edge in edges if edge]
 
 
+def _choices(table: dict[str, str]) -> str:
+    return " or ".join(f"{name} ({meaning})" for name, meaning in table.items())
+
+
 @click.command("compile")
 @click.argument("file", type=options.FILE)
 @click.option("--compiler", default="lift", help=f"One of {COMPILERS} that applies gates.")
@@ -33,6 +40,7 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
     help=f"A code of qubits, repeated to hold the circuit's: a file, or one of {CODES}.",
 )
 @options.order_option
+@click.option("--correct-after", help=f"Add corrections: {_choices(CORRECT_AFTER)}.")
 @click.option("--max-squeezing-db", type=float, help="Cap the squeezing of each step.")
 @click.option(
     "--coupling",
@@ -50,24 +58,37 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @click.option(
     "--compare", help="Predict for these compilers too, such as gs,constant.  [default: all]"
 )
+@click.option(
+    "--noise-after",
+    help=f"Where predictions charge the noise: {_choices(NOISE_AFTER)}.  [default: steps]",
+)
 @click.option("--trajectories", default=128, help="Trajectories that average the dephasing.")
 @click.option("--samples", default=2**16, help="Terms drawn from a sum that is too long.")
 @click.option("--seed", default=0, help="Seeds the random walk and the sampling.")
 @click.option("--rows", default=20, type=click.IntRange(0), help="Rows of each table to print.")
 @click.option("--out", type=options.FILE, help="Write the JSON to this file.")
 @options.plot_option
+@click.option(
+    "--timeline",
+    "timeline_plot",
+    is_flag=True,
+    help="Plot by mode and time, as for a circuit that measures and goes on.",
+)
 @options.json_option
 def command(
     file: Path,
     compiler: str,
     code: str,
     order: str | None,
+    correct_after: str | None,
     compare: str | None,
+    noise_after: str | None,
     trajectories: int,
     samples: int,
     rows: int,
     out: Path | None,
     plot: Path | None,
+    timeline_plot: bool,
     as_json: bool,
     **shared: Any,
 ) -> None:
@@ -86,13 +107,28 @@ def command(
     compared = list(dict.fromkeys([*others, compiler]))
     for name in compared:
         COMPILERS[name]
+    if timeline_plot and not plot:
+        raise InputError("--timeline chooses the picture of --plot. Add --plot FILE.")
     claim_outputs(data=[out], pictures=[plot])
     shared["code"], circuit = load_code(code, order=order), read_circuit(file)
-    schedule = compile_circuit(circuit, compiler=compiler, **shared)
+    stated: dict[str, Any] = {"epsilon": noise["epsilon"], "correct_after": correct_after}
+    stated["noise"] = {name: value for name, value in given.items() if name != "epsilon"}
+    predicts = bool(given or compare or noise_after)
+    if predicts and (correct_after or not circuit.is_plain):
+        problem = (
+            f"The circuit {circuit.obstacle or 'has corrections'}, so its error rates are not "
+            "exact sums. `gkpjax sample` estimates them"
+        )
+        if compare or noise_after or not COMPILERS[compiler].plans_for_noise:
+            raise InputError(f"{problem}. To compile it, leave out the options for predictions.")
+        warnings.warn(f"{problem}; here the noise only guides the compiler.", Notice, stacklevel=1)
+        predicts = False
+    schedule = compile_circuit(circuit, compiler=compiler, **stated, **shared)
     extra: dict[str, Any] = {}
     text = schedule.summary(rows=rows)
-    if given or compare:
+    if predicts:
         sampling: dict[str, Any] = {"trajectories": trajectories, "samples": samples}
+        noise |= {"noise_after": noise_after} if noise_after else {}
         predictions = predict_circuit(circuit, compilers=compared, **sampling | noise | shared)
         extra = {"noise": noise, "predictions": [one.to_dict() for one in predictions]}
         settings = ", ".join(f"{name} {value}" for name, value in noise.items())
@@ -104,7 +140,9 @@ def command(
             write_text(out, document + "\n")
     if plot:
         from ..plot import schedule as draw
+        from ..plot import timeline
         from ..plot.style import save
 
-        save(draw(schedule, epsilon=noise["epsilon"])[0], plot)
+        by_mode = timeline_plot or not schedule.is_tracked
+        save(timeline(schedule) if by_mode else draw(schedule, epsilon=noise["epsilon"])[0], plot)
     click.echo(text)

@@ -3,6 +3,8 @@
 A compiler is its `step`. Benchmarks ask for it as `step_in_lattice` and circuits as
 `step_in_circuit`, and both call `step` unless the class has a shortcut: integer arithmetic for the
 first, and work on a few sites of a large code for the second. Drivers go through `step_as`.
+
+A circuit that measures and goes on is compiled whole, by `plan`, which also defaults to `step`.
 """
 
 import functools
@@ -14,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..circuits.instructions import Gate
+from ..circuits.instructions import Correct, Gate, Measurement, Reset
+from ..circuits.program import qubits_of
 from ..clifford.coordinates import code_preserving, rounded, to_lattice, to_physical
 from ..gaussian.operation import Gaussian, require_single
 from ..lattice import automorphisms
@@ -26,6 +29,10 @@ from ..support.numerics import cast
 from .sites.hardware import describe
 from .sites.layout import Move
 from .sites.progress import Progress
+from .sites.task import Placed, Plan, Task, mapped
+
+# `step` is dense, so it is asked about a circuit that measures only up to this size.
+_PLANNED_MODES = 256
 
 
 class Compiler(Extensible):
@@ -38,6 +45,8 @@ class Compiler(Extensible):
     applies_gates: ClassVar[bool] = True
     # Whether it aims at the least envelope, which a schedule then checks against the tables.
     lifts_envelopes: ClassVar[bool] = False
+    # Whether the stated epsilon and noise change its choices.
+    plans_for_noise: ClassVar[bool] = False
 
     def step(self, envelope: Gaussian, gate: Gaussian, key: PRNGKeyArray) -> Gaussian:
         """The operation to apply, which must have the logical action of `gate`.
@@ -98,13 +107,56 @@ class Compiler(Extensible):
                 "It must return the gate that it is given, times a stabilizer."
             )
         move = Move(whole, LatticeGate(chosen.matrix, exact + stabilizer))
-        return layout.trimmed(move, base.patch)
+        return _within_reach(progress, layout.trimmed(move, base.patch), base, gate, name)
+
+    def plan(self, task: Task) -> Plan:
+        # The program, with a move on its own sites for each gate. A loop repeats its first turn's.
+        layout, progress = task.layout, task.progress()
+        if layout.modes > _PLANNED_MODES:
+            raise InputError(
+                f"{type(self).__name__}.step works on all the modes at once, which is limited to "
+                f"{_PLANNED_MODES} in a circuit that measures; this one has {layout.modes:,}. "
+                "Use a built-in compiler, such as least-noise."
+            )
+        choose = step_as("step_in_circuit", self)
+
+        def follow(instruction: Any) -> Any:
+            if isinstance(instruction, Measurement | Reset | Correct):
+                progress.envelope.restart(layout.locate(qubits_of(instruction))[0])
+            if not isinstance(instruction, Gate):
+                return instruction
+            move = choose(progress, instruction, layout.base(instruction))
+            return Placed(instruction, progress.envelope.apply(move))
+
+        return mapped(task.program, follow)
 
     def plan_within_limits(
-        self, progress: Progress, gates: Sequence[Gate], width: int
+        self, progress: Progress, gates: Sequence[tuple[Gate, frozenset[int]]], width: int
     ) -> Iterator[Move]:
         # A compiler that can search ahead gets a second try here once a step has broken a limit.
+        # Each gate comes with the sites that are closed to it.
         raise NotImplementedError
+
+
+def _within_reach(progress: Progress, move: Move, base: Move, gate: Gate, name: str) -> Move:
+    """The move, less any stabilizer that it applies separately to sites out of its reach."""
+    layout, patch = progress.layout, move.patch
+    if not (barred := progress.out_of_reach(patch, base)):
+        return move
+    kept = layout.patch(set(patch.sites) - barred)
+    where, matrix = kept.inside(patch), move.gate.matrix
+    inner = np.isin(patch.rows, kept.rows)
+    if (crossing := (matrix != 0) & (inner[:, None] != inner)).any():
+        row = patch.rows[~inner & (crossing.any(0) | crossing.any(1))][0]
+        mode = layout.patch([layout.site_of_row[row]]).labels[0]
+        why = (
+            "is not the gate's own. In a circuit that measures, keep each step on its gate's modes"
+            if progress.confined
+            else "has been measured or awaits its reset. Leave that mode alone, or move the "
+            "resets to the start of the circuit and the measurements to its end"
+        )
+        raise InputError(f"For {describe(gate)}, {name}.step mixes in mode {mode}, which {why}.")
+    return Move(kept, LatticeGate(matrix[where[:, None], where], move.gate.shift[where]))
 
 
 def has_shortcut(kind: type[Compiler], form: str) -> bool:

@@ -7,24 +7,38 @@ from typing import Any
 from ..clifford.coordinates import undeformed
 from ..lattice.code import Code, require_code
 from ..lattice.named import square
+from ..support import checks
 from ..support.errors import InputError
 from .base import Compiler, has_shortcut
 from .exact import ExactCompiler
 from .registry import COMPILERS
+from .sites.layout import Layout
 
 
 def as_compiler(compiler: Any, code: Code, *, walk_length: int = 2) -> Compiler:
     """The compiler for the undeformed `code`."""
     lattice = require_code(code)
+    kind = type(compiler) if isinstance(compiler, Compiler) else COMPILERS[compiler]
+    if kind.step is Compiler.step and has_shortcut(kind, "plan"):
+        raise InputError(
+            f"The {kind.name} compiler plans whole circuits, and cannot run a benchmark. "
+            "Use lift here, or give it a circuit with `gkpjax compile` or `gkpjax sample`."
+        )
     if not isinstance(compiler, Compiler):
-        return _built(COMPILERS[compiler], undeformed(code), walk_length)
+        return _built(kind, undeformed(code), walk_length)
     if isinstance(compiler, ExactCompiler) and compiler.code.lattice != lattice:
         raise _other_code(compiler)
     return compiler
 
 
-def circuit_compiler(compiler: Any, code: Code) -> Compiler:
-    """The compiler for a circuit on `code`, which may have far more modes than a table can."""
+def is_local(compiler: Any) -> bool:
+    """Whether it works on a few sites at a time, so that it need never see all of the code."""
+    kind = type(compiler) if isinstance(compiler, Compiler) else COMPILERS[compiler]
+    return has_shortcut(kind, "step_in_circuit") or has_shortcut(kind, "plan")
+
+
+def circuit_compiler(compiler: Any, layout: Layout) -> Compiler:
+    """The compiler for a circuit on a layout, which may have far more modes than a table can."""
     kind = type(compiler) if isinstance(compiler, Compiler) else COMPILERS[compiler]
     if not kind.applies_gates:
         others = [name for name in COMPILERS if COMPILERS[name].applies_gates]
@@ -32,12 +46,17 @@ def circuit_compiler(compiler: Any, code: Code) -> Compiler:
             f"The {kind.name} compiler applies no gates, so it cannot compile a circuit. "
             f"Choose from: {', '.join(others)}."
         )
-    if not has_shortcut(kind, "step_in_circuit"):
-        return as_compiler(compiler, code)
+    if not is_local(compiler):
+        if layout.modes > checks.MAX_MODES:
+            raise InputError(
+                f"{kind.__name__}.step works on all the modes at once, and {layout.modes:,} are "
+                f"past the limit of {checks.MAX_MODES:,}. Use a built-in compiler."
+            )
+        return as_compiler(compiler, layout.code)
     # Such a compiler takes its lattices from the circuit's sites, so only its options matter.
-    if isinstance(compiler, ExactCompiler) and _summands(compiler.code) != _summands(code):
+    if isinstance(compiler, ExactCompiler) and _summands(compiler.code) != _summands(layout.unit):
         raise _other_code(compiler)
-    return compiler if isinstance(compiler, Compiler) else as_compiler(compiler, square())
+    return compiler if isinstance(compiler, Compiler) else _built(kind, square(), 2)
 
 
 def _summands(code: Code) -> set:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from ..lattice.action import LatticeGate
 from .exact import ExactCompiler
 from .sites.layout import Move
+from .sites.task import Plan, Task
 
 
 class ConstantCompiler(ExactCompiler):
@@ -17,3 +18,6 @@ class ConstantCompiler(ExactCompiler):
 
     def step_in_circuit(self, progress: Any, gate: Any, base: Move) -> Move:
         return base
+
+    def plan(self, task: Task) -> Plan:
+        return task.each_gate(task.layout.base)

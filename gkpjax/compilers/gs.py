@@ -19,9 +19,12 @@ from ..lifts.descent import squared_norm
 from ..support import checks
 from ..support.numerics import cast, float_dtype
 from .exact import ExactCompiler
+from .planning.menu import after_walks
+from .planning.planner import planned
 from .search import Candidates, best_walks, candidates
 from .sites.layout import Move, Patch, in_phase_space
 from .sites.progress import WHOLE_MODES, WINDOW_MODES, Progress
+from .sites.task import Plan, Task
 from .walks import walks
 
 # On a large entangled block, only this many walks of least trace are evaluated.
@@ -57,6 +60,9 @@ class GSCompiler(ExactCompiler):
 
     def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
         return progress.after_walks(base, functools.partial(_best_walk, progress, self.walk_length))
+
+    def plan(self, task: Task) -> Plan:
+        return planned(task, functools.partial(after_walks, length=self.walk_length))
 
     def soft_cost(
         self,

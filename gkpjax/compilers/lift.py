@@ -18,9 +18,12 @@ from ..support.errors import InputError
 from ..support.numerics import cast, random_words
 from .exact import ExactCompiler
 from .lift_step import lift_step, small_lifts
-from .lookahead import search
+from .lookahead import least_trace, search
+from .planning.menu import nearby
+from .planning.planner import planned
 from .sites.layout import Move
 from .sites.progress import WHOLE_MODES, Progress
+from .sites.task import Plan, Task
 
 
 class LiftCompiler(ExactCompiler):
@@ -81,15 +84,22 @@ class LiftCompiler(ExactCompiler):
             return envelope.centred(layout.signed(base, layout.whole, undo))
         if np.array_equal(base.gate.matrix, np.eye(len(base.patch.rows))):
             return envelope.centred(base)
-        region = layout.whole if layout.code.modes <= WHOLE_MODES else envelope.region(base.patch)
+        small = layout.modes <= WHOLE_MODES and not progress.closed
+        region = layout.whole if small else envelope.region(base.patch)
+        if progress.out_of_reach(region, base):
+            return envelope.centred(least_trace(progress, base))
         plain = base.on(region).matrix
         matrix = lift_step(envelope.on(region).matrix, plain, region)
         same = np.array_equal(matrix, plain)
         return envelope.centred(base if same else layout.signed(base, region, matrix))
 
+    def plan(self, task: Task) -> Plan:
+        return planned(task, nearby)
+
     def plan_within_limits(
-        self, progress: Progress, gates: Sequence[Gate], width: int
+        self, progress: Progress, gates: Sequence[tuple[Gate, frozenset[int]]], width: int
     ) -> Iterator[Move]:
         layout = progress.layout
-        for gate, choice in zip(gates, search(layout, progress.limits, gates, width), strict=True):
+        choices = search(layout, progress.limits, gates, width)
+        for (gate, _), choice in zip(gates, choices, strict=True):
             yield progress.envelope.centred(layout.signed(layout.base(gate), *choice))

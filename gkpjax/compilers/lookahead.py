@@ -19,7 +19,7 @@ from ..support.errors import InputError
 from .lift_step import lift_step
 from .sites.hardware import Limits, describe
 from .sites.layout import Layout, Move, Patch, in_phase_space
-from .sites.progress import WHOLE_MODES, WINDOW_MODES
+from .sites.progress import WHOLE_MODES, WINDOW_MODES, Progress
 from .walks import walks
 
 _BEAM_ENTRIES = 2**22
@@ -46,10 +46,12 @@ class _Path(NamedTuple):
     earlier: "_Path | None"
 
 
-def search(layout: Layout, limits: Limits, gates: Sequence[Gate], width: int) -> list[Choice]:
-    """One allowed matrix for each gate. A `width` of 1 chooses gate by gate."""
+def search(
+    layout: Layout, limits: Limits, gates: Sequence[tuple[Gate, frozenset[int]]], width: int
+) -> list[Choice]:
+    """One allowed matrix for each gate, off its closed sites. A `width` of 1 looks at one gate."""
     beam = _Beam(layout, limits, max(1, min(width, _BEAM_ENTRIES // len(layout.whole.rows) ** 2)))
-    for gate in gates:
+    for gate, beam.closed in gates:
         beam.advance(gate)
     plan, path = [], beam.paths[0]
     while path is not None:
@@ -68,6 +70,18 @@ def implementations(base: Move, window: Patch) -> Float[np.ndarray, "K dim dim"]
     return products[automorphisms.distinct(products)]
 
 
+def least_trace(progress: Progress, base: Move) -> Move:
+    """The step on the gate's own sites that leaves the least Tr[M M^T], and is mildest in a tie."""
+    layout, patch = progress.layout, base.patch
+    region = progress.envelope.region(patch)
+    rows = in_phase_space(progress.envelope.on(region).matrix, region.lattice)
+    rows = rows[np.tile(np.isin(region.modes, patch.modes), 2)]
+    matrices = implementations(base, patch)
+    shapes = in_phase_space(matrices, patch.lattice)
+    best = np.lexsort([squared_norm(one).round(7) for one in (shapes, shapes @ rows)])[0]
+    return layout.signed(base, patch, matrices[best])
+
+
 class _Beam:
     """The best few envelopes so far, the best first."""
 
@@ -76,6 +90,7 @@ class _Beam:
         self.matrices, self.totals = np.eye(len(layout.whole.rows))[None], np.zeros(1)
         self.traces = np.full(1, 2.0 * layout.code.modes)
         self.paths: list[_Path | None] = [None]
+        self.closed: frozenset[int] = frozenset()
         self._menus: dict[tuple, _Menu] = {}
         self._from_phase_space = np.linalg.inv(layout.lattice.basis.T)
 
@@ -90,10 +105,10 @@ class _Beam:
         """The gate's sites, with each of the sites that they are most correlated with."""
         layout, own = self.layout, base.patch
         if layout.code.modes <= WHOLE_MODES:
-            return [layout.whole]
+            return [layout.patch(set(layout.whole.sites) - self.closed)]
         best = self.matrices[0]
         strength = np.bincount(layout.site_of_row, ((best @ best[own.rows].T) ** 2).sum(1))
-        strength[list(own.sites)] = 0
+        strength[[*own.sites, *self.closed]] = 0
         found = []
         for site in np.argsort(-strength, kind="stable")[: np.count_nonzero(strength)]:
             window = layout.patch([*own.sites, site])
@@ -132,7 +147,8 @@ class _Beam:
         for parent in np.flatnonzero(self.limits.allows(steps, whole)):
             step = Move(whole, LatticeGate(steps[parent], np.zeros(len(plain))))
             patch, gate = self.layout.trimmed(step, base.patch)
-            yield int(parent), (patch, gate.matrix.copy())
+            if self.closed.isdisjoint(patch.sites):
+                yield int(parent), (patch, gate.matrix.copy())
 
     def _candidates(self, base: Move) -> list[tuple[float, int, Choice]]:
         """The most promising (trace after the step, parent, step)."""

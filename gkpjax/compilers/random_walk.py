@@ -12,6 +12,7 @@ from ..support.numerics import random_words
 from .exact import ExactCompiler
 from .sites.layout import Move, Patch
 from .sites.progress import Progress
+from .sites.task import Plan, Task
 from .walks import single_steps
 
 
@@ -37,3 +38,7 @@ class RandomWalkCompiler(ExactCompiler):
             return moves[progress.generator.choice(progress.allowed(step, window, moves.matrix))]
 
         return progress.after_walks(base, walk)
+
+    def plan(self, task: Task) -> Plan:
+        progress, base = task.progress(), task.layout.base
+        return task.each_gate(lambda gate: self.step_in_circuit(progress, gate, base(gate)))

@@ -13,6 +13,7 @@ COMPILERS: Registry[Any] = Registry(
         "random-walk": ".random_walk:RandomWalkCompiler",
         "gs": ".gs:GSCompiler",
         "lift": ".lift:LiftCompiler",
+        "least-noise": ".least_noise:LeastNoiseCompiler",
     },
 )
 # What runs when no compiler is named. Stored runs are resumed by it, so it does not grow.

@@ -27,21 +27,27 @@ def after_gate(gate: Any, rows: Int[np.ndarray, " dim"], channels: Triple) -> Tr
     return propagate(affine, (None, None, gate.shift), channels)
 
 
-def after_noise(noise: StepNoise, channels: Triple, generator: np.random.Generator) -> Triple:
+def after_noise(
+    noise: StepNoise, channels: Triple, generator: np.random.Generator, *, where: Any = True
+) -> Triple:
+    """`where` may pick out the modes that the noise changes."""
     count, size = channels[2].shape
+    on = np.tile(np.broadcast_to(where, size // 2), 2)
     for part in noise.parts or (noise.damping,):
         added: Triple = None, None, None
         if isinstance(part, Damping):
             if not (np.any(part.excess) or np.any(part.variance)):
                 continue
-            affine, added = functools.partial(_scaled, 1 + part.excess), (None, part.variance, None)
+            affine = functools.partial(_scaled, 1 + on * part.excess)
+            added = None, on * part.variance, None
         elif isinstance(part, RandomRotation):
-            angles = part.deviation * generator.standard_normal((count, size // 2))
+            angles = where * part.deviation * generator.standard_normal((count, size // 2))
             affine = functools.partial(_rotated, angles[..., None])
         else:
             seeds = generator.integers(2**32, size=count, dtype=np.uint32)
             drawn = jax.device_get(_sampled(part, size // 2, seeds))
-            affine, added = functools.partial(_dense, drawn.X), (None, drawn.Y, drawn.d)
+            affine = functools.partial(_dense, np.where(on[:, None], drawn.X, np.eye(size)))
+            added = None, drawn.Y * np.outer(on, on), drawn.d * on
         channels = propagate(affine, added, channels)
     return channels
 

@@ -4,6 +4,7 @@ from .history import history
 from .lrb import envelope_metrics, lifetimes, survival
 from .phase_space import envelope, lattice, marginal, wigner
 from .schedule import schedule
+from .timeline import timeline
 
 __all__ = [
     "envelope",
@@ -14,5 +15,6 @@ __all__ = [
     "marginal",
     "schedule",
     "survival",
+    "timeline",
     "wigner",
 ]

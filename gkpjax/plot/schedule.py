@@ -31,6 +31,12 @@ def schedule(
     """
     for one in schedules or [None]:
         checks.instance("Each schedule", one, Schedule, "compile_circuit gives")
+    for one in schedules:
+        if not one.is_tracked:
+            raise InputError(
+                "This picture follows one envelope, which a circuit that measures and goes on, or "
+                "that uses over 1,024 modes, does not have. Draw it with gkpjax.plot.timeline."
+            )
     if axes is None:
         axes = plt.subplots(4, sharex=True, figsize=(6.8, 8), layout="constrained")[1]
     if (shape := np.array(axes, dtype=object).shape) != (4,):

@@ -8,9 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..circuits.circuit import circuit_of
 from ..circuits.instructions import Basis, Measurement
 from ..circuits.parities import Check, find_checks
+from ..circuits.reading import read_circuit
 from ..compilers.base import Compiler
+from ..compilers.choice import circuit_compiler
 from ..compilers.lift import LiftCompiler
 from ..compilers.registry import COMPARED
 from ..compilers.sites.hardware import Limits
@@ -18,13 +21,19 @@ from ..compilers.sites.layout import Move
 from ..lattice.action import LatticeGate, shortest
 from ..lattice.code import Code
 from ..noise.channels import notice_heavy_loss
-from ..noise.description import Noise, as_operations, host_strengths, is_random
+from ..noise.description import Noise, is_random
 from ..noise.step import step_noise
 from ..support import checks
-from ..support.errors import InputError
-from .compiling import Compilation, Job
+from ..support.errors import InputError, unknown_name
+from .compiling import warn_of
+from .job import Job
+from .numbering import compacted, held_qubits
 from .records import Probability, Readout
+from .registry import NOISE_AFTER
 from .simulation import Channels, prepare
+from .step import ScheduleProgram
+from .timing import each_step, layers
+from .tracked import Compilation
 
 _MAX_CHANNEL_ENTRIES = 2**25
 
@@ -34,10 +43,11 @@ class Outcome:
     """One measurement of the record.
 
     Attributes:
-        check: The records, ending in this one, whose sum modulo 2 is `parity` in the ideal circuit.
-            Both are None for an outcome that is random whatever the earlier ones are.
+        check: The outcomes, by position and ending in this one, whose sum modulo 2 is `parity` in
+            the ideal circuit. Both are None for one that is random whatever the earlier ones are.
         error_rate: The probability that the check fails; None without a check.
         probability_one: The probability that this record is 1.
+        record, bit: The source's record number, and its classical bit, such as "c[1]", if any.
     """
 
     qubit: int
@@ -46,6 +56,8 @@ class Outcome:
     parity: int | None
     error_rate: Probability | None
     probability_one: Probability
+    record: int | None = dataclasses.field(default=None, kw_only=True)
+    bit: str | None = dataclasses.field(default=None, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +66,8 @@ class Prediction:
 
     Attributes:
         survival: That every qubit reads as it was prepared, after the circuit and its inverse.
-        qubit_survival: The same for each qubit alone.
+        qubit_survival: The same for each of `qubits` alone. One that is never used survives.
+        qubits: Every qubit number, or only those in use if there are over 1,024.
         error_rate: That the record is one which the ideal circuit never gives; None if the circuit
             measures nothing.
         outcomes: The figures of each measurement, in record order.
@@ -65,32 +78,102 @@ class Prediction:
     qubit_survival: tuple[Probability, ...]
     error_rate: Probability | None
     outcomes: tuple[Outcome, ...]
+    qubits: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
         return dataclasses.asdict(self)
 
 
-def _base_inverse(least: Compilation) -> Move:
-    """M and its inverse squeeze alike, so the least known lift serves for both."""
-    whole = least.job.layout.whole
-    undo = least.envelope.on(whole).inverse(whole.lattice)
-    return Move(whole, LatticeGate(undo.matrix, shortest(undo.shift, whole.lattice)))
-
-
 def _outcomes(
     readout: Readout, measurements: Sequence[Measurement], ideal: list[Check]
 ) -> tuple[Outcome, ...]:
     ending_in, found = {check.records[-1]: check for check in ideal}, []
-    for index, measurement in enumerate(measurements):
+    for index, one in enumerate(measurements):
         check = ending_in.get(index)
         records, parity = check or (None, None)
         error_rate = readout.passes(check).complement() if check else None
-        one = readout.passes(Check((index,), 1))
+        rates = error_rate, readout.passes(Check((index,), 1))
+        record = index if one.record is None else one.record
         found.append(
-            Outcome(measurement.qubit, measurement.basis, records, parity, error_rate, one)
+            Outcome(one.qubit, one.basis, records, parity, *rates, record=record, bit=one.bit)
         )
     return tuple(found)
+
+
+class _Predictor:
+    """What the compilers of one circuit on one layout share. It numbers the layout from zero."""
+
+    def __init__(self, job: Job, noise_after: str, trajectories: int, samples: int) -> None:
+        self.job, self.samples, task = job, samples, job.task
+        self.layout, modes, self.by_layer = task.layout, task.layout.modes, noise_after == "layers"
+        if not job.tracked:
+            raise InputError(
+                f"The circuit uses {modes:,} modes, and predictions are limited to "
+                f"{checks.MAX_MODES:,}. Use `gkpjax sample`."
+            )
+        self.noise = jax.device_get(step_noise(task.noise, modes))
+        self.count = trajectories if any(is_random(one, modes) for one in task.noise) else 1
+        if self.count > (most := _MAX_CHANNEL_ENTRIES // (2 * modes) ** 2):
+            raise InputError(
+                f"{self.count:,} trajectories of {modes} modes need too much memory. "
+                f"Use at most {most:,}."
+            )
+        self.number = {qubit: k for k, qubit in enumerate(held_qubits(self.layout))}
+        self.circuit = circuit_of(compacted(task.program, self.layout), len(self.number))
+        epsilon = task.epsilon if np.ptp(task.epsilon) else float(task.epsilon[0])
+        self.start = prepare(self.layout.code, self.circuit.preparations, epsilon)
+        self.ideal = find_checks(self.circuit)
+        self._inverse: Move | None = None
+
+    def inverse(self, run: Compilation) -> Move:
+        """M and its inverse squeeze alike, so the least known lift serves for both."""
+        if self._inverse is None:
+            if (
+                type(run.job.compiler) is not LiftCompiler
+                or run.task.limits
+                or run.task.pauli_frame
+            ):
+                task = dataclasses.replace(run.task, limits=Limits(), pauli_frame=False)
+                lift = circuit_compiler("lift", self.layout)
+                run = Compilation(dataclasses.replace(run.job, compiler=lift, task=task))
+            whole = self.layout.whole
+            undo = run.envelope.on(whole).inverse(whole.lattice)
+            self._inverse = Move(
+                whole, LatticeGate(undo.matrix, shortest(undo.shift, whole.lattice))
+            )
+        return self._inverse
+
+    def predict(self, run: Compilation) -> Prediction:
+        circuit, layout, seed = self.job.circuit, self.layout, self.job.task.seed
+        # Every compiler meets the same noise.
+        generator, inverse = np.random.default_rng(seed), self.inverse(run)
+        channels: Channels | None = Channels.identity(layout.modes, self.count)
+
+        def read(
+            program: ScheduleProgram, by_layer: bool, paulis: Sequence[Measurement]
+        ) -> Readout:
+            nonlocal channels
+            if channels is None or run.envelope.overflowed:
+                channels = None
+            else:
+                steps = compacted(program, layout)
+                times = layers(steps, layout.unit, layout.modes) if by_layer else each_step(steps)
+                channels = channels.after(times, self.noise, generator)
+            return Readout(
+                self.start, channels, layout.code, paulis, run.frame(), self.samples, seed
+            )
+
+        final = read(run.program(), self.by_layer, self.circuit.measurements)
+        outcomes = _outcomes(final, circuit.measurements, self.ideal)
+        error_rate = final.passes(*self.ideal).complement() if outcomes else None
+        prepared = [Measurement(k, b, False, "") for k, b in enumerate(self.circuit.preparations)]
+        closed = read(() if run.envelope.overflowed else (run.close(inverse),), False, prepared)
+        zeros = {qubit: Check((self.number[qubit],), 0) for qubit in circuit.used_qubits}
+        qubits = tuple(range(circuit.qubits) if circuit.qubits <= checks.MAX_MODES else zeros)
+        each = tuple(closed.passes(zeros[q]) if q in zeros else closed.passes() for q in qubits)
+        survival = closed.passes(*zeros.values())
+        return Prediction(run.name, survival, each, error_rate, outcomes, qubits=qubits)
 
 
 def predict_circuit(
@@ -101,6 +184,7 @@ def predict_circuit(
     transmissivity: ArrayLike = 1.0,
     dephasing: ArrayLike = 0.0,
     noise: Noise = None,
+    noise_after: str = "steps",
     code: Code | None = None,
     max_squeezing_db: float | None = None,
     coupling: Any = None,
@@ -113,57 +197,58 @@ def predict_circuit(
 ) -> list[Prediction]:
     """For each compiler, a circuit's survival and the error rates of its measurements.
 
-    The named strengths and then `noise` act on every mode after every step, as in `run_lrb`. Each
-    qubit is read by homodyne detection along its Pauli. Random noise is averaged over
+    The named strengths and then `noise` act on every mode after every step, as in `run_lrb`.
+    With `noise_after="layers"` they act at each TICK instead, from a mode's reset to its
+    measurement; in a circuit without a TICK, each step runs in the earliest layer that it can.
+
+    Each qubit is read by homodyne detection along its Pauli. Random noise is averaged over
     `trajectories`, and a sum that is too long may be estimated from `samples` terms. The other
     options are those of `compile_circuit`.
     """
-    job = Job.checked(source, code, max_squeezing_db, coupling, pauli_frame, beam_width, seed)
-    circuit, lattice, code = job.circuit, job.layout.lattice, job.layout.code
+    circuit = read_circuit(source)
+    if not circuit.is_plain:
+        raise InputError(
+            f"The circuit {circuit.obstacle}. Predictions are exact sums, which take a "
+            "preparation, gates and one readout; use `gkpjax sample` for this circuit."
+        )
     compilers = [compilers] if isinstance(compilers, str | Compiler) else compilers
     if not isinstance(compilers, list | tuple) or not compilers:
         raise InputError(f"compilers must be a list such as ['gs', 'lift']; got {compilers!r:.80}.")
+    if noise_after not in tuple(NOISE_AFTER):
+        raise unknown_name("noise_after", noise_after, NOISE_AFTER)
     strengths |= {"transmissivity": transmissivity, "dephasing": dephasing}
-    named = host_strengths(strengths, lattice.modes)
-    notice_heavy_loss(named["transmissivity"])
-    operations = as_operations(named, lattice.modes) + as_operations(noise, lattice.modes)
-    if checks.is_traced(operations):
-        raise InputError("predict_circuit runs on the host. Under jit, vmap or grad, use evolve.")
-    each_step = jax.device_get(step_noise(operations, lattice.modes))
+    for name, value in strengths.items():
+        if checks.is_traced(value):
+            raise InputError(
+                "predict_circuit runs on the host. Under jit, vmap or grad, use evolve."
+            )
+        checks.host_strength(name, value, np.size(checks.finite_array(name, value)))
+    named = {name: np.asarray(value, float) for name, value in strengths.items()}
+    noise = [
+        named,
+        *(noise if isinstance(noise, list | tuple) else [] if noise is None else [noise]),
+    ]
     samples = checks.integer("samples", samples, 256, 2**24)
     trajectories = checks.integer("trajectories", trajectories, 2, 2**20)
-    count = trajectories if any(is_random(one, lattice.modes) for one in operations) else 1
-    if count > (most := _MAX_CHANNEL_ENTRIES // (2 * lattice.modes) ** 2):
-        raise InputError(
-            f"{count:,} trajectories of {lattice.modes} modes need too much memory. "
-            f"Use at most {most:,}."
-        )
-    checks.concrete("epsilon", checks.positive_epsilon(epsilon))
-    start = prepare(code, circuit.preparations, epsilon)
-    runs = [Compilation(job, compiler) for compiler in compilers]
-    plain = dataclasses.replace(job, limits=Limits(), pauli_frame=False)
-    same = [run for run in runs if type(run.compiler) is LiftCompiler and job == plain]
-    inverse = _base_inverse(same[0] if same else Compilation(plain, "lift"))
-    ideal = find_checks(circuit)
-    prepared = [Measurement(q, basis, False, "") for q, basis in enumerate(circuit.preparations)]
-    zeros = [Check((qubit,), 0) for qubit in range(circuit.qubits)]
-
-    def predict(run: Compilation) -> Prediction:
-        # Every compiler meets the same noise.
-        generator = np.random.default_rng(job.seed)
-        channels: Channels | None = Channels.identity(lattice.modes, count)
-
-        def read(steps: Sequence, measurements: Sequence[Measurement]) -> Readout:
-            nonlocal channels
-            lost = channels is None or run.envelope.overflowed
-            channels = None if lost else channels.after(steps, each_step, generator)  # type: ignore[union-attr]
-            return Readout(start, channels, code, measurements, run.frame(), samples, job.seed)
-
-        final = read(run.steps, circuit.measurements)
-        outcomes = _outcomes(final, circuit.measurements, ideal)
-        error_rate = final.passes(*ideal).complement() if outcomes else None
-        closed = read([] if run.envelope.overflowed else [run.close(inverse)], prepared)
-        each = tuple(closed.passes(zero) for zero in zeros)
-        return Prediction(run.name, closed.passes(*zeros), each, error_rate, outcomes)
-
-    return [predict(run) for run in runs]
+    options: dict[str, Any] = {
+        "code": code,
+        "epsilon": epsilon,
+        "noise": noise,
+        "pauli_frame": pauli_frame,
+    }
+    options |= {"max_squeezing_db": max_squeezing_db, "coupling": coupling}
+    jobs = [
+        Job.checked(circuit, one, beam_width=beam_width, seed=seed, **options) for one in compilers
+    ]
+    notice_heavy_loss(named["transmissivity"])
+    predictors: dict[tuple[int, ...], _Predictor] = {}
+    for job in jobs:
+        if job.task.layout.copies not in predictors:
+            predictors[job.task.layout.copies] = _Predictor(job, noise_after, trajectories, samples)
+    # The least lift comes first, because it gives every compiler's inverse.
+    order = sorted(range(len(jobs)), key=lambda at: type(jobs[at].compiler) is not LiftCompiler)
+    runs = {at: Compilation(jobs[at]) for at in order}
+    for run in runs.values():
+        warn_of(run.task.notices + run.notices, circuit.notices)
+    found = {at: predictors[run.layout.copies].predict(run) for at, run in runs.items()}
+    return [found[at] for at in range(len(jobs))]

@@ -18,11 +18,13 @@ def prediction_tables(predictions: Sequence[Prediction], rows: int | None) -> st
     if outcomes and rows != 0:
         table = [["record", "measures", "ideally", *(one.compiler for one in predictions)]]
         for index, outcome in enumerate(outcomes[:rows]):
+            place = f"{outcome.record}" + (f" {outcome.bit}" if outcome.bit else "")
             ideal = "random" if outcome.check is None else str(outcome.parity)
             if outcome.check is not None and len(outcome.check) > 1:
-                ideal = f"parity of {index_list(outcome.check)} is {outcome.parity}"
+                records = [outcomes[position].record or 0 for position in outcome.check]
+                ideal = f"parity of {index_list(records)} is {outcome.parity}"
             rates = [str(one.outcomes[index].error_rate or "-") for one in predictions]
-            table.append([str(index), f"{outcome.basis}{outcome.qubit}", ideal, *rates])
+            table.append([place, f"{outcome.basis}{outcome.qubit}", ideal, *rates])
         parts.append("Error rate of each outcome\n" + aligned(table, left=3))
         if len(table) <= len(outcomes):
             parts[-1] += f"\n... and {len(outcomes) - len(table) + 1:,} more"

@@ -3,7 +3,7 @@
 Steps touch few modes, so they are applied to a few rows on the host, never as dense matrices.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from ..states.characteristic import state_moments
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from .step import ScheduleStep
+from .timing import Layer
 
 
 def prepare(code: Code, bases: Sequence[Basis], epsilon: ArrayLike) -> GridState:
@@ -70,13 +71,16 @@ class Channels(NamedTuple):
         return Channels(X, 0 * X, 0 * X[:, 0], np.zeros(trajectories))
 
     def after(
-        self, steps: Sequence[ScheduleStep], noise: StepNoise, generator: np.random.Generator
+        self, layers: Iterable[Layer], noise: StepNoise, generator: np.random.Generator
     ) -> "Channels":
-        """The channels after these steps, with the noise on every mode after each."""
+        """The channels after these layers."""
         X, Y, d, cancelled = (part.copy() for part in self)
-        for step in steps:
-            rows, matrix = phase_space_indices(step.modes, d.shape[1] // 2), step.symplectic
-            deviations = np.sqrt(np.abs(Y[:, rows, rows]))
-            cancelled = np.maximum(cancelled, ((deviations @ np.abs(matrix).T) ** 2).sum(1))
-            X, Y, d = host.after_noise(noise, host.after_gate(step, rows, (X, Y, d)), generator)
+        for steps, noisy in layers:
+            for step in steps:
+                rows, matrix = phase_space_indices(step.modes, d.shape[1] // 2), step.symplectic
+                deviations = np.sqrt(np.abs(Y[:, rows, rows]))
+                cancelled = np.maximum(cancelled, ((deviations @ np.abs(matrix).T) ** 2).sum(1))
+                X, Y, d = host.after_gate(step, rows, (X, Y, d))
+            if np.any(noisy):
+                X, Y, d = host.after_noise(noise, (X, Y, d), generator, where=noisy)
         return Channels(X, Y, d, np.maximum(cancelled, np.einsum("kii->k", Y)))

@@ -1,8 +1,10 @@
 """One step of a physical schedule."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
+import stim
 from jaxtyping import Float
 
 
@@ -15,9 +17,13 @@ class ScheduleStep:
         squeezing_db: The strongest squeezer of the Bloch-Messiah decomposition.
         displacement: The length of `shift`.
         envelope_squeezing, envelope_trace, envelope_displacement: Tr ln^2(M M^T), Tr[M M^T] and
-            |mu|^2 of the envelope after the step; None once it has outgrown floats.
+            |mu|^2 of the envelope after the step; None once it has outgrown floats, and in a
+            circuit that measures and goes on, which has no single envelope.
         proven_minimal: Whether each entangled block of that envelope is proven to squeeze least
             among the implementations on its modes.
+        tableau: The gate's signed tableau on `qubits`. Every step of a `Schedule.program` has one.
+        software_pauli: With a Pauli frame, the Pauli on each qubit of `modes` that completes the
+            gate after this step. Otherwise None.
     """
 
     gate: str
@@ -32,3 +38,9 @@ class ScheduleStep:
     envelope_trace: float | None
     envelope_displacement: float | None
     proven_minimal: bool
+    tableau: stim.Tableau | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    software_pauli: str | None = dataclasses.field(default=None, kw_only=True)
+
+
+# A circuit's program, with a `ScheduleStep` in place of each `Gate`.
+ScheduleProgram = tuple[Any, ...]

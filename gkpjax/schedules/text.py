@@ -1,11 +1,24 @@
 """Schedules as text."""
 
-from collections.abc import Sequence
+import collections
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+from ..circuits.instructions import (
+    Correct,
+    Feedback,
+    Measurement,
+    ProductMeasurement,
+    Repeat,
+    Reset,
+    Tick,
+)
+from ..circuits.program import qubits_of, written
 from ..support import checks
 from ..support.tables import aligned
 from .contents import Contents
-from .step import ScheduleStep
+from .step import ScheduleProgram, ScheduleStep
 
 
 def index_list(values: Sequence[int]) -> str:
@@ -29,39 +42,107 @@ def _row(number: int, step: ScheduleStep) -> list[str]:
     return [*where, *map(_number, sizes), "yes" if step.proven_minimal else "no"]
 
 
-def _totals(steps: Sequence[ScheduleStep]) -> list[str]:
+def _totals(steps: Sequence[ScheduleStep], *, numbered: bool) -> list[str]:
     hardest = max(range(len(steps)), key=lambda index: round(steps[index].squeezing_db, 9))
+    number = f"step {hardest + 1}, " * numbered
+    return [
+        f"Most squeezing in a step: {steps[hardest].squeezing_db:.2f} dB "
+        f"({number}{steps[hardest].gate}, {steps[hardest].location})",
+        f"Longest displacement in a step: {_number(max(step.displacement for step in steps))}",
+        f"Most modes in a step: {max(len(step.modes) for step in steps)}",
+    ]
+
+
+def _envelope_totals(steps: Sequence[ScheduleStep]) -> list[str]:
     costs = [step.envelope_squeezing for step in steps]
     peak = None if None in costs else max(cost or 0 for cost in costs)
     return [
-        f"Most squeezing in a step: {steps[hardest].squeezing_db:.2f} dB "
-        f"(step {hardest + 1}, {steps[hardest].gate}, {steps[hardest].location})",
-        f"Longest displacement in a step: {_number(max(step.displacement for step in steps))}",
-        f"Most modes in a step: {max(len(step.modes) for step in steps)}",
         f"Envelope Tr ln^2: {_number(peak)} at most, {_number(costs[-1])} at the end; proven "
         f"minimal after {sum(step.proven_minimal for step in steps):,} of {len(steps):,} steps",
     ]
 
 
-def summary(schedule: Contents, rows: int | None) -> str:
-    steps = schedule.steps
-    shown = steps if rows is None else steps[: checks.integer("rows", rows, 0, 2**62)]
-    lines = [
-        f"{len(steps):,} step(s) for {len(schedule.preparations)} qubit(s) on {schedule.modes} "
-        f"mode(s), by the {schedule.compiler} compiler"
+def _heading(schedule: Contents) -> str:
+    qubits, modes, used = schedule.qubits, schedule.modes, len(schedule.used_modes)
+    line = f"{schedule.circuit.counts.gates:,} step(s) for {qubits} qubit(s) on {modes} mode(s)"
+    unused = f", of which {used} are in use" if used < modes else ""
+    return f"{line}{unused}, by the {schedule.compiler} compiler"
+
+
+def _program_totals(schedule: Contents) -> list[str]:
+    counts, totals = schedule.circuit.counts, collections.Counter[type]()
+    for one, times in written(schedule.program):
+        totals[type(one)] += times * (len(one.qubits) if isinstance(one, Correct) else 1)
+    measurements = totals[Measurement] + totals[ProductMeasurement]
+    return [
+        f"{counts.ticks:,} tick(s), {measurements:,} measurement(s), {totals[Reset]:,} reset(s), "
+        f"{totals[Correct]:,} correction(s) of a qubit, {totals[Feedback]:,} feed-forward Pauli(s)",
+        f"{counts.detectors:,} detector(s), {counts.observables:,} observable(s)",
     ]
+
+
+def _action(one: Any) -> str | None:
+    match one:
+        case ScheduleStep():
+            return one.gate
+        case Measurement() | Reset():
+            return f"{'measure' if isinstance(one, Measurement) else 'reset'} {one.basis}"
+        case ProductMeasurement():
+            return "measure jointly"
+        case Feedback():
+            return f"feed {one.pauli} forward"
+    return "correct" if isinstance(one, Correct) else "tick" if isinstance(one, Tick) else None
+
+
+def _program_rows(program: ScheduleProgram, indent: str = "") -> Iterator[list[str]]:
+    """A row for each run of like instructions. Loops are indented, and not unrolled."""
+    shown: list[tuple[str | None, Any]] = []
+    for one in program:
+        last = shown[-1][1] if shown else None
+        if isinstance(last, Measurement) and one == Reset(last.qubit, last.basis, last.location):
+            shown[-1] = f"measure and reset {last.basis}", last
+        elif (action := _action(one)) or isinstance(one, Repeat):
+            shown.append((action, one))
+    for action, group in itertools.groupby(shown, lambda pair: pair[0]):
+        run = [one for _, one in group]
+        if action is None:
+            for loop in run:
+                yield [f"{indent}repeat {loop.count:,} times", "", "", "", "", ""]
+                yield from _program_rows(loop.body, indent + "  ")
+            continue
+        qubits = index_list([qubit for one in run for qubit in qubits_of(one)])
+        sizes = ["", "", ""]
+        if isinstance(run[0], ScheduleStep):
+            kinds = {(step.symplectic.tobytes(), step.shift.tobytes()) for step in run}
+            most = (max(getattr(s, name) for s in run) for name in ("squeezing_db", "displacement"))
+            sizes = [str(len(kinds)), *map(_number, most)]
+        yield [indent + action, qubits, str(len(run)), *sizes]
+
+
+def summary(schedule: Contents, rows: int | None) -> str:
+    rows = None if rows is None else checks.integer("rows", rows, 0, 2**62)
+    steps: list[ScheduleStep] = [
+        one for one, _ in written(schedule.program) if isinstance(one, ScheduleStep)
+    ]
+    lines = [_heading(schedule)]
     if schedule.max_squeezing_db is not None:
         lines.append(f"Cap on squeezing: {schedule.max_squeezing_db:g} dB")
     if schedule.coupling is not None:
         lines.append(f"Coupling graph: {len(schedule.coupling)} edge(s)")
     if schedule.pauli_frame is not None:
         lines.append(f"Pauli left to software after the last step: {schedule.pauli_frame}")
-    if steps:
-        lines += _totals(steps)
-    if shown:
+    if schedule.is_tracked:
+        steps, left = list(schedule.steps), 4
+        lines += _totals(steps, numbered=True) + _envelope_totals(steps) if steps else []
         head = ["step", "gate", "qubits", "modes", "dB", "shift", "Tr ln^2", "|mu|^2", "minimal"]
-        table = [head, *(_row(number, step) for number, step in enumerate(shown, 1))]
-        lines += ["", aligned(table, left=4)]
-        if len(shown) < len(steps):
-            lines.append(f"... and {len(steps) - len(shown):,} more")
+        table, total = [_row(n, step) for n, step in enumerate(steps[:rows], 1)], len(steps)
+    else:
+        lines += _program_totals(schedule) + (_totals(steps, numbered=False) if steps else [])
+        head, left = ["instruction", "qubits", "count", "distinct", "most dB", "most shift"], 2
+        table = list(_program_rows(schedule.program))
+        table, total = table[:rows], len(table)
+    if table:
+        lines += ["", aligned([head, *table], left=left)]
+        if len(table) < total:
+            lines.append(f"... and {total - len(table):,} more")
     return "\n".join(lines)

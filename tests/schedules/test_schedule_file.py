@@ -55,7 +55,7 @@ def test_a_file_saved_by_an_editor_loads(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["version"], 2, "version 2.*Upgrade"),
+        (["version"], 3, "version 3.*Upgrade"),
         (["version"], "1", "'version' must be an integer"),
         (["format"], "other", "not a schedule"),
         (["modes"], 3, "the code has 2"),

@@ -1,6 +1,8 @@
 """What the hardware allows in one step."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +36,7 @@ class Limits:
     coupling: Edges | None = None
 
     @staticmethod
-    def checked(max_squeezing_db: Any, coupling: Any, modes: int) -> "Limits":
+    def checked(max_squeezing_db: Any, coupling: Any, modes: int, used: Sequence[int]) -> "Limits":
         if max_squeezing_db is not None:
             cap = checks.concrete("The cap", checks.finite_array("The cap", max_squeezing_db))
             if cap.ndim or cap < 0:
@@ -42,7 +44,8 @@ class Limits:
                     f"The cap on squeezing must be one number of dB, zero or more; got {cap}."
                 )
             max_squeezing_db = float(cap)
-        return Limits(max_squeezing_db, None if coupling is None else _edges(coupling, modes))
+        edges = None if coupling is None else _edges(coupling, modes, used)
+        return Limits(max_squeezing_db, edges)
 
     def __bool__(self) -> bool:
         return self.max_squeezing_db is not None or self.coupling is not None
@@ -52,11 +55,19 @@ class Limits:
         count = len(patch.modes)
         if self.coupling is None:
             return np.zeros((count, count), bool)
-        edges = np.array(self.coupling, dtype=np.int64).reshape(-1, 2)
-        first, second = np.searchsorted(patch.modes, edges[np.isin(edges, patch.modes).all(1)]).T
-        missing = ~np.eye(count, dtype=bool)
-        missing[first, second] = missing[second, first] = False
+        missing, place = ~np.eye(count, dtype=bool), {m: i for i, m in enumerate(patch.labels)}
+        for low, first in place.items():
+            for high in self._neighbours.get(low, ()):
+                if high in place:
+                    missing[first, place[high]] = missing[place[high], first] = False
         return missing
+
+    @functools.cached_property
+    def _neighbours(self) -> dict[int, list[int]]:
+        found: dict[int, list[int]] = {}
+        for low, high in self.coupling or ():
+            found.setdefault(low, []).append(high)
+        return found
 
     def _violations(self, shapes: np.ndarray, patch: Patch) -> Bool[np.ndarray, "K modes modes"]:
         return mode_links(np.abs(shapes) > 1e-9) & self.forbidden(patch)
@@ -79,7 +90,7 @@ class Limits:
         if counts.all():
             first, second = sorted(np.argwhere(violations[counts.argmin()])[0])
             return InputError(
-                f"{describe(gate)} mixes modes {patch.modes[first]} and {patch.modes[second]}, "
+                f"{describe(gate)} mixes modes {patch.labels[first]} and {patch.labels[second]}, "
                 "which the coupling graph does not join. Add that edge, or route the circuit first."
             )
         least = np.ceil(squeezing_db(shapes[counts == 0]).min() * 100) / 100
@@ -89,10 +100,11 @@ class Limits:
         )
 
 
-def _edges(coupling: Any, modes: int) -> Edges:
+def _edges(coupling: Any, modes: int, used: Sequence[int]) -> Edges:
     if isinstance(coupling, str) and coupling in ("line", "ring"):
         closed = coupling == "ring" and modes > 2
-        coupling = [(mode, (mode + 1) % modes) for mode in range(modes - 1 + closed)]
+        starts = range(modes) if modes <= checks.MAX_MODES else used
+        coupling = [(mode, (mode + 1) % modes) for mode in starts if closed or mode + 1 < modes]
     try:
         pairs = [(first, second) for first, second in coupling]
     except (TypeError, ValueError):

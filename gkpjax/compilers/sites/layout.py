@@ -4,7 +4,8 @@ A site is one summand of the code: a mode of the square code, or two modes of th
 """
 
 import functools
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...clifford.logical import from_tableau
 from ...lattice.action import LatticeGate, phases, with_phases
 from ...lattice.automorphisms import phase_space_indices
 from ...lattice.code import Code, direct_sum, require_code, with_transform
-from ...lattice.lattice import Lattice
+from ...lattice.lattice import Lattice, embed_blocks, join_vectors
 from ...lifts.descent import physical
 from ...support import checks
 from ...support.errors import InputError
@@ -26,12 +27,16 @@ _FEW_SITES = 32
 
 
 class Patch(NamedTuple):
-    """Some sites as a code of their own. `rows` are their lattice coordinates in the whole code."""
+    """Some sites as a code of their own. `rows` are their lattice coordinates in the whole code.
+
+    `modes` count the modes of the layout, and `labels` are the circuit's numbers for the same.
+    """
 
     sites: tuple[int, ...]
     modes: tuple[int, ...]
     rows: Int[np.ndarray, " dim"]
     lattice: Lattice
+    labels: tuple[int, ...]
 
     def inside(self, larger: "Patch") -> Int[np.ndarray, " dim"]:
         return np.searchsorted(larger.rows, self.rows)
@@ -49,37 +54,61 @@ class Move(NamedTuple):
         return wide
 
 
+class Site(NamedTuple):
+    pairs: tuple[int, ...]
+    modes: tuple[int, ...]
+
+
 def code_of(lattice: Lattice) -> Code:
     """The code with this canonical basis, and so with these logical labels."""
     presented = with_transform(lattice.basis, np.eye(len(lattice.basis)), lattice.gauge)
     return Code(lattice, presented.presentation)
 
 
-def fill(code: Code, qubits: int) -> Code:
-    """Enough copies of a code of qubits, with any deformation made part of its lattice."""
+def unit_of(code: Code) -> Code:
+    """The smallest code that this one is copies of, with any deformation part of its lattice."""
     lattice = require_code(code)
-    held = len(lattice.logical_dims)
     if set(lattice.logical_dims) != {2}:
         raise InputError(
             f"Circuits act on qubits, but this code has divisors {code.divisors}. "
             "Use a code of qubits, such as square, hexagonal, tesseract or d4."
         )
+    code = _flattened(code)
+    first, copies = code_of(code.lattice.components[0].lattice), len(code.lattice.components)
+    tiles = copies > 1 and first.modes * copies == code.modes
+    return first if tiles and direct_sum(*[first] * copies).lattice == code.lattice else code
+
+
+def _flattened(code: Code) -> Code:
+    if code.deformation is None:
+        return code
+    basis = checks.concrete("The deformation", code.canonical_generators)
+    return code_of(Lattice(basis, code.lattice.dims, list(code.lattice.gauge)))
+
+
+def copies_for(code: Code, qubits: int) -> int:
+    """How many copies of a code of qubits hold that many."""
+    held = len(code.qudit_dimensions)
     if not qubits:
         raise InputError("The circuit has no qubits, so there is nothing to compile.")
     if qubits % held:
+        last = qubits + -qubits % held - 1
         raise InputError(
             f"The circuit has {qubits} qubit(s) and the code holds {held}, so its copies do not "
-            "fit. Use a one-qubit code, or one with as many qubits as the circuit."
+            f"fit. Use a one-qubit code, or add an identity gate on qubit {last}."
         )
-    if qubits // held * code.modes > checks.MAX_MODES:
+    return qubits // held
+
+
+def fill(code: Code, qubits: int) -> Code:
+    """Enough copies of a code of qubits, as one dense code."""
+    copies = copies_for(code, qubits)
+    if copies * code.modes > checks.MAX_MODES:
         raise InputError(
-            f"{qubits:,} qubits of this code need {qubits // held * code.modes:,} modes, past the "
-            f"limit of {checks.MAX_MODES:,}. Use a one-mode code, or fewer qubits."
+            f"{qubits:,} qubits of this code need {copies * code.modes:,} modes, past the limit "
+            f"of {checks.MAX_MODES:,} for one `Code`. Work with one copy, the `unit_code`."
         )
-    if code.deformation is not None:
-        basis = checks.concrete("The deformation", code.canonical_generators)
-        code = code_of(Lattice(basis, lattice.dims, list(lattice.gauge)))
-    return code if qubits == held else direct_sum(*[code] * (qubits // held))
+    return _flattened(code) if copies == 1 else direct_sum(*[_flattened(code)] * copies)
 
 
 @functools.lru_cache(maxsize=128)
@@ -93,19 +122,41 @@ def in_phase_space(matrices: np.ndarray, lattice: Lattice) -> Float[np.ndarray, 
 
 
 class Layout:
-    """A code of qubits, cut into sites."""
+    """Some copies of a code of qubits, cut into sites. Copy c holds the circuit's qubits from c k.
 
-    def __init__(self, code: Code) -> None:
-        self.code, self.lattice = code, code.lattice
-        self.sites = self.lattice.components
-        site_of_pair = np.zeros(code.modes, dtype=np.int64)
+    Only `code`, `lattice` and `whole` are dense on all the modes, and they are built on demand.
+    """
+
+    def __init__(self, unit: Code, copies: Sequence[int]) -> None:
+        self.unit, self.copies = unit, tuple(copies)
+        self.held, self.modes = len(unit.qudit_dimensions), unit.modes * len(copies)
+        self.labels = tuple(c * unit.modes + m for c in copies for m in range(unit.modes))
+        self._start = {copy: rank * unit.modes for rank, copy in enumerate(copies)}
+        self.sites = [
+            Site(tuple(start + p for p in part.pairs), tuple(start + m for m in part.modes))
+            for start in self._start.values()
+            for part in unit.lattice.components
+        ]
+        site_of_pair = np.zeros(self.modes, dtype=np.int64)
         for index, site in enumerate(self.sites):
             site_of_pair[list(site.pairs)] = index
         self.site_of_row = np.tile(site_of_pair, 2)
-        self._small_patch = functools.lru_cache(maxsize=4096)(self._new_patch)
+        self._small_patch = functools.lru_cache(maxsize=2**14)(self._new_patch)
         self._large_patch = functools.lru_cache(maxsize=4)(self._new_patch)
+        self._small_lattice = functools.lru_cache(maxsize=256)(self._new_lattice)
         self._bases: dict[tuple, tuple[Gate, LatticeGate]] = {}
-        self.whole = self.patch(range(len(self.sites)))
+
+    @functools.cached_property
+    def code(self) -> Code:
+        return fill(self.unit, self.held * len(self.copies))
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.code.lattice
+
+    @functools.cached_property
+    def whole(self) -> Patch:
+        return self.patch(range(len(self.sites)))
 
     def patch(self, sites: Iterable[int]) -> Patch:
         chosen = tuple(sorted({int(site) for site in sites}))
@@ -114,20 +165,42 @@ class Layout:
     def _new_patch(self, sites: tuple[int, ...]) -> Patch:
         pairs = sorted(pair for site in sites for pair in self.sites[site].pairs)
         modes = sorted(mode for site in sites for mode in self.sites[site].modes)
-        rows = phase_space_indices(pairs, self.code.modes)
-        lattice = self.lattice.restrict(pairs, modes)
-        if len(sites) <= _FEW_SITES:
-            lattice = _shared(lattice)
-        return Patch(sites, tuple(modes), rows, lattice)
+        if len(sites) <= _FEW_SITES or self.modes > checks.MAX_MODES:
+            each = len(self.unit.lattice.components)
+            by_copy = itertools.groupby(sites, lambda site: site // each)
+            lattice = self._small_lattice(tuple(tuple(s % each for s in c) for _, c in by_copy))
+        else:
+            lattice = self.lattice.restrict(pairs, modes)
+        rows, labels = phase_space_indices(pairs, self.modes), [self.labels[m] for m in modes]
+        return Patch(sites, tuple(modes), rows, lattice, tuple(labels))
+
+    def _new_lattice(self, kinds: tuple[tuple[int, ...], ...]) -> Lattice:
+        """The sum of these sites of the unit, from one copy after another."""
+        unit, parts = self.unit.lattice, []
+        for chosen in kinds:
+            pairs = sorted(pair for kind in chosen for pair in unit.components[kind].pairs)
+            modes = sorted(mode for kind in chosen for mode in unit.components[kind].modes)
+            parts.append(unit.restrict(pairs, modes))
+        basis = embed_blocks([part.basis for part in parts])
+        gauge = join_vectors([part.gauge for part in parts])
+        return _shared(Lattice(basis, [d for part in parts for d in part.dims], list(gauge)))
+
+    def _pair_of(self, qubit: int) -> int:
+        copy, inner = divmod(qubit, self.held)
+        return self._start[copy] + self.unit.lattice.logical_pairs[inner]
 
     def site_of(self, qubit: int) -> int:
-        return int(self.site_of_row[self.lattice.logical_pairs[qubit]])
+        return int(self.site_of_row[self._pair_of(qubit)])
+
+    def locate(self, qubits: Sequence[int]) -> tuple[Patch, tuple[int, ...]]:
+        """The sites of these qubits, and each one's number among the qubits of those sites."""
+        patch = self.patch(map(self.site_of, qubits))
+        pairs = patch.rows.searchsorted([self._pair_of(qubit) for qubit in qubits]).tolist()
+        return patch, tuple(map(patch.lattice.logical_pairs.index, pairs))
 
     def base(self, gate: Gate) -> Move:
         """The least-squeezing known implementation of a gate, on its own sites."""
-        patch = self.patch(map(self.site_of, gate.qubits))
-        pairs = np.searchsorted(patch.rows, [self.lattice.logical_pairs[q] for q in gate.qubits])
-        qubits = tuple(patch.lattice.logical_pairs.index(pair) for pair in pairs)
+        patch, qubits = self.locate(gate.qubits)
         key = id(gate.tableau), patch.lattice, qubits
         if key not in self._bases:
             action = embedded(patch.lattice, from_tableau(gate.tableau), qubits)

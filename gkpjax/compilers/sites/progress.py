@@ -1,6 +1,7 @@
 """A compiler's pass over a circuit, and the windows of sites on which it may walk."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -19,20 +20,37 @@ WINDOW_MODES = 4
 
 @dataclasses.dataclass
 class Progress:
-    """`envelope` is the product of the moves so far. `closing` marks the circuit's inverse."""
+    """`envelope` is the product of the moves so far. `closing` marks the circuit's inverse.
+
+    The next step may not touch the `closed` sites, which have been measured or await a reset.
+    If it is `confined`, it may touch its gate's own sites only.
+    """
 
     layout: Layout
     limits: Limits
-    envelope: Envelope
     generator: np.random.Generator
+    certify: bool = False
     closing: bool = False
+    closed: frozenset[int] = frozenset()
+    confined: bool = False
     _allowed: dict[tuple, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
+
+    @functools.cached_property
+    def envelope(self) -> Envelope:
+        # It is dense, so a compiler that never asks for it can take any number of modes.
+        return Envelope(self.layout, certify=self.certify)
+
+    def out_of_reach(self, patch: Patch, base: Move) -> set[int]:
+        """The sites of a patch that the step for `base` may not touch."""
+        others = set(patch.sites) - set(base.patch.sites)
+        return others if self.confined else others & self.closed
 
     def after_walks(self, base: Move, walk: Callable[[Move, Patch], LatticeGate]) -> Move:
         """`base`, preceded on each window by the stabilizer `walk(the step so far, window)`."""
         layout, sites = self.layout, base.patch.sites
-        if layout.code.modes <= WHOLE_MODES:
-            windows = [layout.whole]
+        if layout.modes <= WHOLE_MODES:
+            whole = layout.whole
+            windows = [layout.patch(set(whole.sites) - self.out_of_reach(whole, base))]
         else:
             windows = [layout.patch(pair) for pair in itertools.pairwise(sites)] or [base.patch]
         patch = layout.patch(site for window in windows for site in window.sites)

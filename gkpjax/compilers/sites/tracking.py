@@ -28,6 +28,11 @@ def _dual(lattice: Lattice) -> Lattice:
     return Lattice(lattice.basis / lattice.d[:, None], lattice.dims, list(lattice.gauge))
 
 
+def less_paulis(shift: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """The shortest shift that differs from this one by a logical Pauli."""
+    return shortest(shift * lattice.d, _dual(lattice)) / lattice.d
+
+
 class Envelope:
     """The product of the moves so far. Its matrix holds integers, as floats.
 
@@ -58,6 +63,14 @@ class Envelope:
     def on(self, region: Patch) -> LatticeGate:
         return LatticeGate(self.matrix[region.rows[:, None], region.rows], self.shift[region.rows])
 
+    def restart(self, patch: Patch) -> None:
+        """Forget the past of the patch, and of all that is entangled with it."""
+        region = self.region(patch)
+        rows = region.rows
+        self.matrix[rows], self.shift[rows], self._history[rows] = 0, 0, 0
+        self.matrix[rows, rows], self._distance[list(region.modes)] = 1, 0
+        self._measure(region)
+
     def centred(self, move: Move) -> Move:
         """The move, and the stabilizer that leaves the shortest shift. Ties oppose the drift."""
         patch, gate = move
@@ -73,7 +86,7 @@ class Envelope:
         rows, lattice = patch.rows, patch.lattice
         if keep_paulis:
             moved = 0 if self.overflowed else gate.matrix @ self.shift[rows]
-            target = shortest((moved + gate.shift) * lattice.d, _dual(lattice)) / lattice.d
+            target = less_paulis(moved + gate.shift, lattice)
             owed = gate.matrix @ self.frame[rows] + moved + gate.shift - target
             self.frame[rows] = np.round(owed * lattice.d) % lattice.d / lattice.d
             gate = LatticeGate(gate.matrix, target - moved)

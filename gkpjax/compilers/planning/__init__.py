@@ -1,0 +1,1 @@
+"""Plans a whole circuit from the moments of its error, with each step on its own sites."""
