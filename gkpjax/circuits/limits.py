@@ -11,6 +11,10 @@ MAX_OPERATIONS = 1_000_000
 MAX_DEPTH = 64
 
 
+class TooLongError(InputError):
+    """A circuit expands past `MAX_OPERATIONS`."""
+
+
 def check_qubits(count: int, location: str) -> None:
     if count > MAX_QUBITS:
         raise InputError(
@@ -28,7 +32,7 @@ def check_index(index: int, location: str) -> None:
 
 def check_operations(count: int, location: str) -> None:
     if count > MAX_OPERATIONS:
-        raise InputError(
+        raise TooLongError(
             f"The circuit expands past the limit of {MAX_OPERATIONS:,} gates ({location}). "
             "Use fewer repetitions, or split the circuit."
         )

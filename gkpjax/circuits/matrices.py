@@ -77,9 +77,8 @@ def split_clifford(unitary: Matrix) -> tuple[Rounded, list[Matrix]] | None:
         paulis = [_pauli(index, width) for index in (first, second, third)]
         rotation = terms[:, [first, second, third]]
         # Of the 24 ways to name those three X, Y and Z, take the one that leaves least to L_q.
-        naming = max(
-            _signed_permutations(np.linalg.det(rotation) > 0), key=lambda n: np.sum(n * rotation)
-        )
+        namings = _signed_permutations(np.linalg.det(rotation) > 0)
+        naming = namings[np.argmax(np.sum(namings * rotation, axis=(1, 2)))]
         x, _, z = (paulis[np.argmax(np.abs(row))] * int(row.sum()) for row in naming)
         xs.append(x)
         zs.append(z)
@@ -102,13 +101,13 @@ def _pauli(index: int, width: int) -> stim.PauliString:
 
 
 @functools.cache
-def _signed_permutations(proper: bool) -> list[Float[np.ndarray, "3 3"]]:
+def _signed_permutations(proper: bool) -> Float[np.ndarray, "24 3 3"]:
     matrices = (
         np.eye(3)[list(order)] * signs
         for order in itertools.permutations(range(3))
         for signs in itertools.product((1, -1), repeat=3)
     )
-    return [matrix for matrix in matrices if (np.linalg.det(matrix) > 0) == proper]
+    return np.array([matrix for matrix in matrices if (np.linalg.det(matrix) > 0) == proper])
 
 
 def _turn(rotation: Float[np.ndarray, "3 3"]) -> Matrix:

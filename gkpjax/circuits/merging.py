@@ -24,7 +24,8 @@ from .matrices import (
     split_clifford,
 )
 
-_MAX_GATES = 4096
+# A block this long is not a Clifford gate in pieces, and would only delay the refusal.
+_MAX_GATES = 1024
 
 
 class Unitary(Protocol):

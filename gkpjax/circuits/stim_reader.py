@@ -24,7 +24,7 @@ from .instructions import (
     ShiftCoordinates,
     Tick,
 )
-from .limits import check_depth, check_qubits
+from .limits import MAX_OPERATIONS, check_depth, check_qubits
 
 _BRACE = re.compile(r"\s*(?:\}|REPEAT(?:\[[^\]]*\])?\s+(\d{1,100})\s*\{)", re.IGNORECASE)
 _NAME = re.compile(r"\s*(\w*)")
@@ -220,6 +220,11 @@ class _Reader:
             case "DETECTOR":
                 self.add(Detector(self.references(line.targets_copy()), arguments))
             case "OBSERVABLE_INCLUDE":
+                if arguments[0] >= MAX_OPERATIONS:
+                    raise InputError(
+                        f"Observable {arguments[0]:,.0f} ({self.location}) is past the limit of "
+                        f"{MAX_OPERATIONS:,}. Number the observables from 0."
+                    )
                 targets = line.targets_copy()
                 records = [target for target in targets if target.is_measurement_record_target]
                 if len(records) < len(targets):

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gkpjax.Notice")
 
 TWO = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[3]; qreg t[1];\ncreg c[3]; creg out[1];\n'
 THREE = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[3] q; qubit t;\nbit[3] c; bit out;\n'
+DOUBLINGS = " ".join(f"def f{k + 1}() {{ f{k}(); f{k}(); }}" for k in range(40))
 
 
 def truth_table(circuit):
@@ -46,6 +47,10 @@ def truth_table(circuit):
         ("c[0] = measure q[2]; if (c[0]) x t;", lambda c: c >> 2),
         ("uint[1] k = 0; k[0] = measure q[1]; if (k == 1) x t;", lambda c: c >> 1),
         ("int k = c; switch (k) { case 0, 2, 4, 6 { z t; } default { x t; } }", lambda c: c),
+        (
+            "for int i in [0:2] { if (i < 2) { if (c[i + 1]) x t; z q[i + 1]; } }",
+            lambda c: c // 2 + c // 4,
+        ),
         ("if (c == 9) h t; if (2 > 1) { reset t; x t; }", lambda c: 1),
         ("def m(qubit a) -> bit { return measure a; } out = !m(q[0]); if (out) x t;", lambda c: ~c),
         ("def fix(bit[3] b, int k, qubit a) { if (b[k]) x a; } fix(c, 2, t);", lambda c: c >> 2),
@@ -169,6 +174,10 @@ def test_barriers_end_layers(read):
         ("input bit b; if (b) x t;", "reads an input"),
         ("uint[3] k = c; rx(pi * k) t;", "'k' is measured or assigned"),
         ("int k = 0; gate g a { rx(pi * k) a; } g t; k = c; g t;", "'k' is measured or assigned"),
+        ("const int k = 0; k = c;", "is a constant"),
+        ("def f(qubit a) { h a; } out = f(t);", "has no bits"),
+        ("if (true) for int i in [0:9999] for int j in [0:9999] h t;", "limit of 1,000,000"),
+        pytest.param(f"def f0() {{}} {DOUBLINGS} f40();", "limit of 1,000,000", id="doubling"),
         ("extern f() -> bit; out = f();", "'f' .*has no body"),
         ("def f(qubit a) { h a; } f(q);", "takes 1 qubit"),
         ("def f(qubit a) { return; h a; } f(t);", "return statement"),

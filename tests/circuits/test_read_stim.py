@@ -1,3 +1,4 @@
+import functools
 import subprocess
 import sys
 import warnings
@@ -13,13 +14,8 @@ UNITARIES = sorted(
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read_text(text):
-        path = tmp_path / "circuit.stim"
-        path.write_text(text)
-        return read_circuit(path)
-
-    return read_text
+def read(read):
+    return functools.partial(read, name="circuit.stim")
 
 
 def test_every_gate_matches_stim(read):
@@ -106,6 +102,7 @@ def test_a_huge_repeat_without_gates_is_not_expanded(read):
         ("H " + " ".join(map(str, range(16385))), "limit of 16,384"),
         ("M 0\nCX 1 rec[-1]", "line 2.*would change a record"),
         ("REPEAT 9 {\nM 0\nDETECTOR rec[-2]\n}", r"line 3.*rec\[-2\], but only 1 record"),
+        ("M 0\nOBSERVABLE_INCLUDE(1e12) rec[-1]", "limit of 1,000,000"),
         ("CX rec[-1] 0", "only 0 record"),
         ("REPEAT 0 {\nH 0\n}", "REPEAT 0"),
         ("REPEAT 1 {\n" * 65 + "H 0\n" + "}\n" * 65, "limit of 64 levels"),

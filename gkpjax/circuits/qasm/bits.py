@@ -24,6 +24,7 @@ class Subroutine:
     node: Any
     origin: Origin
     scope: Scope
+    size: int
 
 
 class _Signed(tuple[Bit, ...]):
@@ -115,6 +116,8 @@ class Bits:
             return
         if positions is None:
             positions = tuple(range(len(variable.bits)))
+        if positions and not word:
+            raise InputError(f"The value given to {variable.name!r} ({location}) has no bits.")
         if measured and len(word) != len(positions):
             raise InputError(
                 f"The measurement at {location} writes {len(word)} qubit(s) to {len(positions)} "

@@ -12,12 +12,12 @@ from typing import Any
 from ...support.errors import InputError
 from ..circuit import Circuit
 from ..classical import ONE, ZERO, Word, feed_forward
-from ..limits import check_depth, check_operations, check_qubits
+from ..limits import TooLongError, check_depth, check_operations, check_qubits
 from ..sequencer import Sequencer
 from .bits import Bits, Subroutine, declared, give_number, is_fixed
 from .gates import GateTable
 from .pragmas import read_pragma
-from .syntax import Origin, Program, kind, parse_program, written
+from .syntax import Origin, Program, descendants, kind, parse_program, written
 from .values import PENDING, Pending, Scope, Single, Variable
 
 # What the counting pass leaves to the second, which alone knows the classical bits.
@@ -61,8 +61,9 @@ class _Pass:
     def run(self) -> None:
         scope, size = Scope(self.program.version, {"$": self.physical}), 0
         for node, origin in self.program.statements:
-            size += self.statement(node, origin, scope, origin.of(node))
-            check_operations(size, origin.of(node))
+            location = origin.of(node)
+            size += self.statement(node, origin, scope, location)
+            check_operations(size, location)
 
     def block(self, body: list[Any], origin: Origin, scope: Scope, inside: str) -> int:
         """The statements of a loop, branch, box or subroutine, in a scope of their own."""
@@ -108,16 +109,53 @@ class _Pass:
             case "QuantumGateDefinition":
                 self.gates.define(node, scope, origin)
             case "SubroutineDefinition":
-                scope.names[node.name.name] = Subroutine(node, origin, scope.child({}))
+                self.define_subroutine(node, origin, scope, location)
             case "ExternDeclaration":
                 pass
             case "WhileLoop":
                 raise feed_forward("'while'", location, "decides how long a loop runs")
             case other if other not in _CLASSICAL:
                 raise _unsupported(other, location)
-            case _ if not self.counting:
+            case _ if self.counting:
+                return self.count_classical(node, origin, scope, location)
+            case _:
                 self.classical(node, origin, scope, location)
         return 0
+
+    def count_classical(self, node: Any, origin: Origin, scope: Scope, location: str) -> int:
+        if kind(node) == "BranchingStatement":
+            bodies = [node.if_block, node.else_block]
+        elif kind(node) == "SwitchStatement":
+            bodies = [[case] for _, case in [*node.cases, ((), node.default)] if case]
+        else:
+            value = getattr(node, "rvalue", getattr(node, "expression", None))
+            calls = [part for part in descendants(value) if kind(part) == "FunctionCall"]
+            return sum(getattr(scope.names.get(call.name.name), "size", 0) for call in calls)
+        inside = location.removeprefix(origin.of(node))
+        return sum(self.estimate(body, origin, scope.child({}), inside) for body in bodies)
+
+    def estimate(self, body: list[Any], origin: Origin, scope: Scope, inside: str) -> int:
+        """The size of a block that may never run, so that its other faults are not yet errors."""
+        try:
+            return self.block(body, origin, scope, inside)
+        except TooLongError:
+            raise
+        except (Pending, InputError):
+            return len(body)
+
+    def define_subroutine(self, node: Any, origin: Origin, scope: Scope, location: str) -> None:
+        size, inner = 0, scope.child({})
+        if self.counting:
+            for formal in node.arguments:
+                value: object = PENDING
+                if kind(formal) == "QuantumArgument":
+                    width = scope.integer(formal.size, location) if formal.size else 1
+                    check_qubits(width, location)
+                    value = tuple(range(width))
+                inner.names[formal.name.name] = value
+            body = [line for line in node.body if kind(line) != "ReturnStatement"]
+            size = self.estimate(body, origin, inner, f", in {node.name.name}")
+        scope.names[node.name.name] = Subroutine(node, origin, inner, size)
 
     def classical(self, node: Any, origin: Origin, scope: Scope, location: str) -> None:
         bits, branches = self.bits, []
@@ -250,6 +288,7 @@ class _Pass:
             variable.bits = None
         if initial is not None:
             self.initialise(variable, node.type, initial, scope, location)
+        variable.is_constant = kind(node) == "ConstantDeclaration"
         scope.names[name] = variable
 
     def initialise(self, variable: Variable, type_: Any, node: Any, scope: Scope, at: str) -> None:

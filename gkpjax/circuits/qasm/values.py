@@ -61,6 +61,7 @@ class Variable:
     type: str
     sized: bool
     is_global: bool
+    is_constant: bool = False
     number: Any = None
     bits: list[Bit] | None = None
     written_at: str = ""
@@ -74,6 +75,8 @@ class Variable:
         return self.number
 
     def write(self, location: str) -> None:
+        if self.is_constant:
+            raise InputError(f"{self.name!r} ({location}) is a constant. Write to a variable.")
         self.written_at = location
         if self.captured_at:  # A gate's body is evaluated once, and would keep the old value.
             raise self._refusal(self.captured_at)
