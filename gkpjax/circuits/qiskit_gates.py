@@ -155,13 +155,14 @@ class Converter:
     def tableau_gate(self, source: Any) -> Operation:
         clifford = self.info.Clifford(source)
         gate = MatrixGate(source.name, source.num_qubits, clifford.to_matrix)
+        # Stim refuses a bool type that is only equal to NumPy's own, as that of a copy can be.
         tableau = stim.Tableau.from_numpy(
-            x2x=clifford.destab_x,
-            x2z=clifford.destab_z,
-            z2x=clifford.stab_x,
-            z2z=clifford.stab_z,
-            x_signs=clifford.destab_phase,
-            z_signs=clifford.stab_phase,
+            x2x=clifford.destab_x != 0,
+            x2z=clifford.destab_z != 0,
+            z2x=clifford.stab_x != 0,
+            z2z=clifford.stab_z != 0,
+            x_signs=clifford.destab_phase != 0,
+            z_signs=clifford.stab_phase != 0,
         )
         gate.clifford = Rounded(tableau, 0.0)
         return gate

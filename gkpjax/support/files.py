@@ -77,8 +77,9 @@ def replacing(path: Path) -> Iterator[Path]:
         with _draft(path) as draft:
             yield draft
             if (stream := _stream(path)) is not None:
-                with open(stream, "ab", closefd=isinstance(stream, Path)) as file:
-                    file.write(draft.read_bytes())
+                owned = isinstance(stream, Path)
+                with open(stream, "ab", closefd=owned) as sink, draft.open("rb") as source:
+                    shutil.copyfileobj(source, sink)
                 return
             with draft.open("r+b") as written:
                 os.fsync(written.fileno())

@@ -9,6 +9,7 @@ import stim
 from gkpjax import InputError, read_circuit
 
 qiskit = pytest.importorskip("qiskit")
+pytest.importorskip("qiskit.qasm3")
 expr = pytest.importorskip("qiskit.circuit.classical.expr")
 pytestmark = pytest.mark.filterwarnings("ignore::gkpjax.Notice")
 

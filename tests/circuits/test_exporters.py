@@ -10,6 +10,7 @@ import stim
 from gkpjax import InputError, Notice, read_circuit
 
 qiskit = pytest.importorskip("qiskit")
+pytest.importorskip("qiskit.qasm3")
 library = pytest.importorskip("qiskit.circuit.library")
 info = pytest.importorskip("qiskit.quantum_info")
 generator = pytest.importorskip("qiskit.circuit.random")

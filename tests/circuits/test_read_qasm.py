@@ -8,6 +8,7 @@ import pytest
 from gkpjax import InputError, Notice, read_circuit
 
 qiskit = pytest.importorskip("qiskit")
+pytest.importorskip("qiskit.qasm3")
 library = pytest.importorskip("qiskit.circuit.library")
 info = pytest.importorskip("qiskit.quantum_info")
 
