@@ -1,5 +1,6 @@
 """Pictures of benchmarking results."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,6 +47,7 @@ def survival(result: LRBResult, *, ax: Axes | None = None) -> Axes:
     ax.axhline(1 / result.settings["dimension"], color="0.6", linewidth=0.8, linestyle="--")
     ax.set_ylabel("survival")
     ax.legend(title="lifetime in steps", fontsize="small", title_fontsize="small", **place)
+    _explain(ax, list(result))
     return ax
 
 
@@ -115,6 +117,7 @@ def lifetimes(
     ax.set_title(literal(heading(results, width=70)), fontsize="small")
     note = f"{missing} not determined" if missing else None
     ax.legend(title=note, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
+    _explain(ax, [curve for result in results for curve in result])
     return ax
 
 
@@ -137,6 +140,21 @@ def _length_axes(result: LRBResult, ax: Axes | None) -> Axes:
     ax.set_xlabel("sequence length (steps)")
     ax.set_title(literal(heading([result], width=80)), fontsize="small")
     return ax
+
+
+def _explain(ax: Axes, curves: list[Curve]) -> None:
+    """Below the axes, say why lifetimes are not determined, in the words of the table."""
+    names: dict[str | None, dict[str, None]] = {}
+    for curve in curves:
+        if curve.lifetime.value is None:
+            names.setdefault(curve.lifetime.reason, {})[curve.compiler] = None
+    lines = [textwrap.fill(f"{', '.join(own)}: {reason}.", 90) for reason, own in names.items()]
+    if lines:
+        ax.annotate(
+            "\n".join(literal(line) for text in lines for line in text.splitlines()), (0.5, 0),
+            xycoords=ax.xaxis.label, xytext=(0, -4), textcoords="offset points", ha="center",
+            va="top", fontsize="x-small",
+        )  # fmt: skip
 
 
 def _label(curve: Curve) -> str:

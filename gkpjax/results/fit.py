@@ -78,6 +78,41 @@ def decay_lengths(
     return np.clip(first_crossings(lengths, relative), lengths[0], lengths[-1])
 
 
+def _falls(
+    lengths: Float[np.ndarray, " lengths"], curves: Float[np.ndarray, "curves lengths"], parts: int
+) -> Float[np.ndarray, "parts curves"]:
+    """How far the logarithm of each curve falls in each equal part of the range of the lengths."""
+    edges = np.linspace(lengths[0], lengths[-1], parts + 1)
+    place = np.interp(edges, lengths, np.arange(len(lengths)))
+    weights = np.maximum(1 - np.abs(place[:, None] - np.arange(len(lengths))), 0)
+    return -np.diff(weights @ np.log(np.maximum(curves, SIGNAL_LIMIT)).T, axis=0)
+
+
+def levels_off(
+    lengths: Float[np.ndarray, " lengths"], curves: Float[np.ndarray, "curves lengths"]
+) -> Bool[np.ndarray, " curves"]:
+    """Whether each curve has all but stopped falling in the last third of its lengths.
+
+    A first drop that is followed by a slow, steady decay does not count.
+    """
+    first, middle, last = _falls(lengths, curves, 3)
+    steepest = np.maximum(first, middle)
+    level = (last < steepest / 3) & (last < np.maximum(0.8 * middle, SIGNAL_LIMIT * steepest))
+    if len(lengths) < 3 or lengths[-2] > lengths[-1] / 3:
+        return level
+    # One long last interval hides the shape. It is level if a larger, real fall came before.
+    before, across = -np.diff(np.log(np.maximum(curves[:, [0, -2, -1]], SIGNAL_LIMIT))).T
+    return level | ((before > 0.2) & (across < before))
+
+
+def decays_steadily(
+    lengths: Float[np.ndarray, " lengths"], curve: Float[np.ndarray, " lengths"]
+) -> bool:
+    """Whether the last lengths show a rate of decay that is about as high as any before."""
+    falls = _falls(lengths, curve[None], 4)
+    return bool(lengths[-2] >= lengths[-1] / 3 and falls[-1, 0] >= 0.9 * falls.max())
+
+
 def fit_decays(
     lengths: Float[np.ndarray, " lengths"], curves: Float[np.ndarray, "curves lengths"]
 ) -> tuple[Float[np.ndarray, "curves 3"], Bool[np.ndarray, " curves"]]:

@@ -14,9 +14,11 @@ from .fit import (
     SIGNAL_LIMIT,
     Fit,
     decay_lengths,
+    decays_steadily,
     first_crossings,
     fit_decays,
     fitted_lifetimes,
+    levels_off,
 )
 
 _REPLICATES = 999
@@ -26,6 +28,10 @@ _MAX_EXTRAPOLATION = 1.25  # The longest lifetime reported, in units of the last
 
 _FLAT = "flat: the survival does not fall over these lengths; use longer lengths or more noise"
 _TOO_SHORT = "too short: the curve has not reached its 1/e point; use longer lengths"
+_LEVELS_OFF = (
+    "levels off: the curve flattens above its 1/e point, as when loss leaves vacuum, which mostly "
+    "reads zero; use a smaller epsilon"
+)
 _DECAYED = "fully decayed: the curve falls too early; use shorter lengths or less noise"
 _TOO_FEW = "too few lengths: this needs at least {}; add lengths on both sides of the lifetime"
 _TOO_COARSE = "too few lengths: the curve falls between lengths {:.0f} and {:.0f}; add some there"
@@ -98,8 +104,11 @@ def analyse(lengths: ArrayLike, sums: ArrayLike, counts: ArrayLike, floor: float
     _check(x, sums, counts, floor)
     draws = _draws(len(counts))
     curves = (draws @ ((sums - floor * counts[:, None]) / (1 - floor))) / (draws @ counts)[:, None]
-    lifetime, lifetime_replicates, fit = _lifetime(x, curves, len(counts), float(floor))
-    crossing, crossing_replicates = _crossing(x, curves, len(counts))
+    level = levels_off(x, curves)
+    crossing, crossing_replicates = _crossing(x, curves, level, len(counts))
+    if crossing.reason == _LEVELS_OFF:
+        return Lifetimes(crossing, crossing, None)
+    lifetime, lifetime_replicates, fit = _lifetime(x, curves, level, len(counts), float(floor))
     return Lifetimes(lifetime, crossing, fit, lifetime_replicates, crossing_replicates)
 
 
@@ -141,9 +150,9 @@ def _draws(groups: int) -> Float[np.ndarray, "resamples groups"]:
 
 
 def _lifetime(
-    x: np.ndarray, curves: np.ndarray, groups: int, floor: float
+    x: np.ndarray, curves: np.ndarray, level: np.ndarray, groups: int, floor: float
 ) -> tuple[Interval, _Replicates | None, Fit | None]:
-    if reason := _lifetime_obstacle(x, curves[0]):
+    if reason := _lifetime_obstacle(x, curves[0], _unreached(level)):
         return Interval(None, reason=reason), None, None
     parameters, converged = fit_decays(x, curves)
     times = fitted_lifetimes(parameters)
@@ -151,6 +160,11 @@ def _lifetime(
     shortest, longest = max(0.5, 3 * (x[0] - 1)), _MAX_EXTRAPOLATION * x[-1]
     if not converged[0]:
         return Interval(None, reason=_FIT_FAILED), None, None
+    # The fit falls to the floor whatever the data do. It may run ahead only of a steady decay.
+    ahead = curves.min(axis=1) > ONE_OVER_E * parameters[:, 0]
+    if ahead[0] and (level[0] or not decays_steadily(x, curves[0])):
+        return Interval(None, reason=_unreached(level)), None, None
+    times[ahead & level] = np.inf
     if not shortest <= times[0] <= longest:
         return Interval(None, reason=_DECAYED if times[0] < shortest else _TOO_SHORT), None, None
     replicates = _censor(times[1:], shortest, longest, groups, failed=~converged[1:])
@@ -160,9 +174,9 @@ def _lifetime(
 
 
 def _crossing(
-    x: np.ndarray, curves: np.ndarray, groups: int
+    x: np.ndarray, curves: np.ndarray, level: np.ndarray, groups: int
 ) -> tuple[Interval, _Replicates | None]:
-    if reason := _crossing_obstacle(x, curves[0]):
+    if reason := _crossing_obstacle(x, curves[0], _unreached(level)):
         return Interval(None, reason=reason), None
     times = first_crossings(x, curves)
     # The margins keep a crossing that lies on the first or last length from being rounded out.
@@ -170,13 +184,18 @@ def _crossing(
     return _interval(float(times[0]), replicates), replicates
 
 
-def _lifetime_obstacle(x: np.ndarray, curve: np.ndarray) -> str | None:
+def _unreached(level: np.ndarray) -> str:
+    """Why a curve stays above its 1/e point. Sampling noise must not pass for a plateau."""
+    return _LEVELS_OFF if level[0] and level.mean() > 0.8 else _TOO_SHORT
+
+
+def _lifetime_obstacle(x: np.ndarray, curve: np.ndarray, unreached: str) -> str | None:
     """Why the curve cannot fix the three parameters of the fit, if it cannot."""
     if reason := _no_decay(curve, needed=3):
         return reason
     relative = curve / curve[0]
     if relative.min() > 0.55:
-        return _TOO_SHORT
+        return unreached
     if reason := _unresolved_fall(x, relative):
         return reason
     if curve[:3].min() < SIGNAL_LIMIT and x[2] - x[0] <= 2:
@@ -186,12 +205,12 @@ def _lifetime_obstacle(x: np.ndarray, curve: np.ndarray) -> str | None:
     return None
 
 
-def _crossing_obstacle(x: np.ndarray, curve: np.ndarray) -> str | None:
+def _crossing_obstacle(x: np.ndarray, curve: np.ndarray, unreached: str) -> str | None:
     if reason := _no_decay(curve, needed=2):
         return reason
     if curve[0] <= ONE_OVER_E:
         return _DECAYED
-    return _TOO_SHORT if curve.min() > ONE_OVER_E else _unresolved_fall(x, curve)
+    return unreached if curve.min() > ONE_OVER_E else _unresolved_fall(x, curve)
 
 
 def _no_decay(curve: np.ndarray, needed: int) -> str | None:

@@ -7,13 +7,9 @@ from typing import Any
 from ..noise.registry import NOISELESS
 from ..support.tables import aligned
 from .curves import Curve, Curves
-from .lifetimes import Interval, draining_length
+from .lifetimes import Interval
 
 _USUAL_RATIOS = ("gs", "random-walk"), ("lift", "random-walk"), ("lift", "gs")
-_LEVELS_OFF = (
-    "the curve levels off above its 1/e point, because loss leaves vacuum, which mostly reads "
-    "zero; use a smaller epsilon"
-)
 _LIFETIME_COLUMNS = "lifetime [95%]", "1/e crossing [95%]"
 
 
@@ -74,13 +70,11 @@ def heading(results: Sequence[Curves], width: int = 100) -> str:
 
 def _notes(result: Curves) -> list[str]:
     notes, settings = [], result.settings
-    drained = draining_length(settings["transmissivity"], settings["gain"])
     for curve in result:
-        for kind in ("lifetime", "crossing"):
-            if reason := getattr(curve, kind).reason:
-                if reason.startswith("too short") and curve.lengths[-1] > 1.5 * drained:
-                    reason = _LEVELS_OFF
-                notes.append(f"{curve.compiler} {kind}: {reason}.")
+        reasons = {"lifetime": curve.lifetime.reason, "crossing": curve.crossing.reason}
+        if curve.lifetime.reason == curve.crossing.reason:
+            reasons = {"lifetime and crossing": curve.lifetime.reason}
+        notes += [f"{curve.compiler} {kind}: {why}." for kind, why in reasons.items() if why]
     if terms := settings["decoder_samples"]:
         notes.append(f"Survivals are estimated from {terms} sampled terms; stderr includes this.")
     if settings["lift_proven_minimal"] is False:

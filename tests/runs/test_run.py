@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -107,6 +108,21 @@ def test_a_curve_that_levels_off_ends_early_and_says_why():
     assert result["lift"].crossing.value is None
     assert result["lift"].lengths[-1] < 500
     assert "levels off" in str(result)
+
+
+@pytest.mark.parametrize("lengths", [None, [1, 200, 400, 600, 800, 1000], [1, 50, 100, 3000]])
+def test_a_curve_that_levels_off_has_no_lifetime_anywhere(lengths):
+    result = run(lengths=lengths, epsilon=0.2)
+    curve, row = result.to_dict()["curves"][0], result.to_rows()[0]
+    reason = curve["lifetime_reason"]
+    assert reason.startswith("levels off") and curve["fit"] is None
+    for kind in "lifetime", "crossing":
+        assert (curve[kind], row[kind]) == (None, None)
+        assert curve[f"{kind}_reason"] == row[f"{kind}_reason"] == reason
+    assert str(result).count(reason) == 1
+    for ax in gk.plot.survival(result), gk.plot.lifetimes([result]):
+        assert [" ".join(text.get_text().split()) for text in ax.texts] == [f"lift: {reason}."]
+        plt.close(ax.figure)
 
 
 def test_one_sequence_gives_valid_json_without_error_bars():
