@@ -12,6 +12,7 @@ os.environ["GKPJAX_CACHE_DIR"] = str(_CACHE)
 os.environ["MPLBACKEND"] = "Agg"
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(_CACHE / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 

@@ -47,8 +47,8 @@ def command(
     """Find the best epsilon of each mode.
 
     Without FILE, it maximises the survival of random sequences. With a Stim or OpenQASM FILE, it
-    minimises the mean number of that circuit's qubits that read wrong. Noise follows every step;
-    each strength takes one number, or one per mode: 0.999,0.99.
+    minimises the mean number of that circuit's qubits that read wrong. Both are means over logical
+    inputs. Noise follows every step; each strength takes one number, or one per mode: 0.999,0.99.
     """
     running.set_up_jax()
     from ..lattice.files.loading import load_code

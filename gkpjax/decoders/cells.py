@@ -72,7 +72,7 @@ class _Rules(Cell):
     def transform(self, a: Array) -> Array:
         # Each product is reduced before the sum, so that it stays within 32-bit integers.
         whole = modulo(a, _RULE_POINTS).astype(jnp.uint32)[:, None, :]
-        index = (whole * np.array(self.strides, np.uint32) % _RULE_POINTS).sum(2) % _RULE_POINTS
+        index = (whole * np.array([self.strides], np.uint32) % _RULE_POINTS).sum(2) % _RULE_POINTS
         entry = jax.lax.stop_gradient(self.tables)[np.arange(RULES)[None], index]
         return (jax.lax.complex(entry[..., 0], entry[..., 1]) * turns(matmul(a, self.shifts))).real
 

@@ -11,6 +11,7 @@ from ..noise.channels import require_key
 from ..states.estimate import Estimate, deliver, resolve_tolerance
 from ..states.splitting import independent_parts
 from ..states.state import GridState, in_tracked_frame, over_batch, require_state
+from ..support.draws import fixed_draws
 from ..support.errors import InputError, unknown_name
 from .base import Decoder
 from .registry import DECODERS, FRAMES
@@ -34,9 +35,10 @@ def _read(
     decoder: Any, density: bool, tracked: bool, state: GridState, tolerance: Array, key: Any
 ) -> Estimate:
     read = decoder.density if density else decoder.all_zero
-    return over_batch(
-        lambda one: read(in_tracked_frame(one) if tracked else one, tolerance, key), state
-    )
+    with fixed_draws():
+        return over_batch(
+            lambda one: read(in_tracked_frame(one) if tracked else one, tolerance, key), state
+        )
 
 
 def survival(

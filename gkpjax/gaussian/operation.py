@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from ..lattice.automorphisms import phase_space_indices
 from ..support import checks
 from ..support.errors import InputError
-from ..support.numerics import AnyArray, matmul, matvec, namespace, symplectic_inverse
+from ..support.numerics import AnyArray, add, matmul, matvec, namespace, symplectic_inverse
 
 
 class Gaussian(eqx.Module):
@@ -67,7 +67,7 @@ class Gaussian(eqx.Module):
         place = np.eye(2 * modes)[:, where]
         rest = np.eye(2 * modes) - place @ place.T
         matrix = matmul(place, self.symplectic, place.T)
-        return trusted(matrix + rest.astype(matrix.dtype), matvec(place, self.shift))
+        return trusted(add(matrix, rest.astype(matrix.dtype)), matvec(place, self.shift))
 
     def __matmul__(self, first: "Gaussian") -> "Gaussian":
         if not isinstance(first, Gaussian):
@@ -76,7 +76,7 @@ class Gaussian(eqx.Module):
             raise InputError(f"Cannot compose operations on {self.modes} and {first.modes} modes.")
         return trusted(
             matmul(self.symplectic, first.symplectic),
-            matvec(self.symplectic, first.shift) + self.shift,
+            add(matvec(self.symplectic, first.shift), self.shift),
         )
 
     def __len__(self) -> int:

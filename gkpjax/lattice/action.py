@@ -15,12 +15,14 @@ from jaxtyping import Float
 
 from ..support.numerics import (
     AnyArray,
+    aligned,
     matmul,
     matvec,
     namespace,
     row_sum,
     symplectic_inverse,
     times_omega,
+    transpose,
     vecmat,
 )
 from .lattice import Lattice
@@ -43,8 +45,8 @@ class LatticeGate(eqx.Module):
     def inverse(self, lattice: Lattice) -> "LatticeGate":
         matrix = symplectic_inverse(self.matrix)
         if len(set(lattice.dims)) > 1:
-            d = _like(lattice.d, matrix)
-            matrix = namespace(matrix).round(matrix * d / d[:, None])
+            matrix, d = aligned(matrix, _like(lattice.d, matrix))
+            matrix = namespace(matrix).round(matrix * d / transpose(d))
         return LatticeGate(matrix, -matvec(matrix, self.shift))
 
     @staticmethod

@@ -14,7 +14,7 @@ from ..lattice.action import modulo
 from ..lattice.automorphisms import Matrices
 from ..lattice.lattice import Lattice
 from ..support import cache
-from ..support.numerics import AnyArray, matmul, namespace, small_sum, vecmat
+from ..support.numerics import AnyArray, aligned, matmul, namespace, small_sum, vecmat
 from .isometries import rotation_generators
 from .table_search import ClassKeys, least_members, products
 
@@ -52,7 +52,8 @@ class LiftTable(eqx.Module):
     def _unpack(self, words: AnyArray) -> AnyArray:
         size = self.rotations.shape[-1]
         bits = 32 * words.shape[-1] // size**2
-        entries = words[..., None] << np.arange(32 - bits, -1, -bits, dtype=np.int32) >> 32 - bits
+        fields, shifts = aligned(words[..., None], np.arange(32 - bits, -1, -bits, dtype=np.int32))
+        entries = fields << shifts >> 32 - bits
         return entries.reshape(*words.shape[:-1], size, size).astype(self.rotations.dtype)
 
     def member(self, number: Int[AnyArray, "*batch"]) -> Float[AnyArray, "*batch dim dim"]:

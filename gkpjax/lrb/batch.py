@@ -1,8 +1,8 @@
 """A whole benchmarking batch as one JAX function, for use under jit, vmap and grad."""
 
-import math
+import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,146 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
 from ..compilers.base import Compiler
-from ..compilers.choice import as_compiler
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
 from ..noise.averaging import mirrored_mean
 from ..noise.channels import Dephasing, RandomRotation
-from ..noise.description import Noise, as_operations, is_random
+from ..noise.description import Noise, is_random
 from ..noise.step import step_noise
 from ..states.estimate import Estimate, resolve_tolerance
-from ..states.state import GridState, require_state
+from ..states.state import GridState, with_slip
 from ..support import checks
-from ..support.errors import InputError, Notice
-from ..support.numerics import cast, float_dtype
-from .kernel import Kernel, Walk, final_state, sequence_key
-from .limits import MAX_SEED, checked_lengths, require_size
-from .reading import Reader, affordable_decoder
-
-
-def steps_axes(steps: Steps | None) -> int | None:
-    """Host-drawn steps differ between sequences; a table is shared."""
-    return 0 if isinstance(steps, GivenSteps) else None
-
-
-def _host_steps(
-    state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple
-) -> GivenSteps:
-    seed = int(checks.concrete("For a code with no lift table, the seed", seed))
-    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences))
-    steps: list[Any] = []
-    inverses: list[Any] = []
-    for time in range(lengths[-1]):
-        if time + 1 in lengths or not inverses:
-            closing = sampler.closing()
-        inverses.append(closing.inverses)
-        steps.append(sampler.advance().steps)
-    forward, back = (
-        jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)
-    )
-    return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32))
-
-
-def _closed_walks(
-    kernel: Kernel, steps: Steps | None, key: Array, lengths: tuple[int, ...]
-) -> Walk:
-    """One sequence, closed at each length. The scan runs in segments that end at the lengths."""
-    stops = np.array(lengths) - 1
-    size = max(1, min(lengths[-1] // (4 * len(stops)), math.isqrt(lengths[-1])))
-    starts = [
-        start
-        for low, high in zip([0, *stops], stops, strict=False)
-        for start in range(low, high, size)
-    ]
-    edges = np.array([*starts, stops[-1]], dtype=np.int32)
-
-    def segment(walk: Walk, span: tuple[Array, Array]) -> tuple[Walk, Walk]:
-        def one(walk: Walk, time: Array) -> tuple[Walk, None]:
-            moved = kernel.advance(steps, walk, time)
-            return jax.tree.map(lambda a, b: jnp.where(time < span[1], a, b), moved, walk), None
-
-        return jax.lax.scan(one, walk, span[0] + jnp.arange(size, dtype=jnp.int32))[0], walk
-
-    ends = np.append(edges[1:], edges[-1])
-    # A gradient runs each segment again, instead of storing every step.
-    replayed = jax.checkpoint(segment, prevent_cse=False)
-    visited = jax.lax.scan(replayed, kernel.start(key), (edges, ends))[1]
-    chosen = jax.tree.map(lambda part: part[np.searchsorted(edges, stops)], visited)
-    return jax.vmap(lambda walk, time: kernel.close(steps, walk, time))(
-        chosen, stops.astype(np.int32)
-    )
-
-
-@eqx.filter_jit
-def _run(
-    finish: Callable[[Walk], Any],
-    kernel: Kernel,
-    steps: Any,
-    seed: Array,
-    sequences: int,
-    lengths: tuple,
-) -> tuple[Any, Array]:
-    keys = jax.vmap(sequence_key, (None, 0))(seed, jnp.arange(sequences, dtype=jnp.uint32))
-    walks = jax.vmap(
-        lambda own, key: _closed_walks(kernel, own, key, lengths), (steps_axes(steps), 0), 1
-    )(steps, keys)
-    faithful = jax.vmap(jax.vmap(kernel.is_faithful))(walks).all()
-    return jax.lax.map(jax.vmap(finish), walks), faithful
-
-
-class _Plan(eqx.Module):
-    """The checked arguments that `lrb_survival` and `lrb_states` share."""
-
-    state: GridState
-    operations: tuple
-    compiler: Compiler
-    steps: Steps | None
-    seed: Array
-    sequences: int = eqx.field(static=True)
-    lengths: tuple[int, ...] = eqx.field(static=True)
-
-    @staticmethod
-    def of(
-        state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: str, seed: Any
-    ) -> "_Plan":
-        require_state(state)
-        if state.cancelled.ndim:
-            raise InputError("Benchmarking takes one initial state. Use jax.vmap for a batch.")
-        require_size(state.code)
-        operations, lengths = (
-            as_operations(noise, state.modes),
-            checked_lengths(lengths, sort=False),
-        )
-        sequences = checks.integer("sequences", sequences, 1, 2**24)
-        if not checks.is_traced(seed):
-            seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
-        dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
-        steps: Steps | None = table_steps(state.code.lattice, str(gates), dtype)
-        if steps is None and chosen.applies_gates:
-            steps = cast(_host_steps(state, gates, seed, sequences, lengths), dtype)
-        return _Plan(
-            cast(state, dtype),
-            operations,
-            cast(chosen, dtype),
-            steps,
-            jnp.asarray(seed, jnp.uint32),
-            sequences,
-            lengths,
-        )
-
-    def run(self, finish: Callable[[Walk], Any], operations: tuple) -> tuple[Any, Array]:
-        noise = cast(step_noise(operations, self.state.modes), float_dtype(self.state))
-        kernel = Kernel(self.state.code, self.compiler, noise, with_metrics=False)
-        return _run(finish, kernel, self.steps, self.seed, self.sequences, self.lengths)
-
-
-def unfaithful(compiler: Compiler) -> InputError:
-    return InputError(
-        f"The {compiler.name} compiler changed the logical action of a gate. "
-        "Its step must return the gate times a stabilizer."
-    )
+from ..support.errors import Notice
+from ..support.numerics import float_dtype
+from .kernel import Walk, final_state
+from .plan import Plan
+from .reading import Reader, affordable_decoder, checked_initial
 
 
 def _is_valid(state: GridState, operations: tuple) -> Array:
@@ -172,20 +47,21 @@ def sequence_survivals(
     frame: str,
     seed: Any,
     tolerance: float | None = None,
+    initial: str = "zero",
 ) -> Float[Array, "2 lengths sequences"]:
     """Each sequence's survival, and then its error bound, which is 1 if it is flagged."""
-    plan = _Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
+    initial = checked_initial(initial)
+    plan = Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
     allowed = resolve_tolerance(tolerance, float_dtype(plan.state))
-    reader = Reader(plan.state, affordable_decoder(decoder, state), is_tracked(frame), allowed)
+    chosen = affordable_decoder(decoder, state)
+    reader = Reader(plan.state, chosen, is_tracked(frame), allowed, initial)
 
     def read(operations: tuple) -> Float[Array, "2 lengths sequences"]:
         readings, faithful = plan.run(reader, operations)
-        if not checks.is_traced(faithful) and not faithful:
-            raise unfaithful(plan.compiler)
         bounds = jnp.where(readings.flagged, 1, readings.bound)
         # Invalid traced input also makes a sequence unreadable, but must not pass for decay.
         sound = faithful & (~readings.flagged | _is_valid(plan.state, operations))
-        return jnp.stack([readings.survival, bounds]) * jnp.where(sound, 1, jnp.nan).astype(
+        return jnp.stack([readings.survival, bounds]) * jnp.where(sound[None], 1, jnp.nan).astype(
             bounds.dtype
         )
 
@@ -214,6 +90,7 @@ def lrb_survival(
     gates: str = "clifford",
     decoder: str | Decoder = "homodyne",
     frame: str = "lab",
+    initial: str = "zero",
     seed: Any = 0,
     tolerance: float | None = None,
     with_error: bool = False,
@@ -226,6 +103,10 @@ def lrb_survival(
     `bound` of the `Estimate` that `with_error` returns. Without it, that length gives a `Notice`,
     or NaN if it is traced in float32.
 
+    With `initial="random"`, the input is a random logical basis state: `state` with random logical
+    Xs under its envelope. It survives if it reads as its own label, so vacuum scores 1 / dimension.
+    The mean over inputs is exact up to dimension 8. Above that, each sequence reads two of them.
+
     >>> def survival(epsilon):
     ...     state = gk.grid_state(gk.square(), epsilon=epsilon)
     ...     return gk.lrb_survival(state, gk.Loss(0.999), lengths=[200], sequences=8)[0]
@@ -234,7 +115,7 @@ def lrb_survival(
     """
     values, bounds = sequence_survivals(
         state, noise, lengths=lengths, compiler=compiler, sequences=sequences, gates=gates,
-        decoder=decoder, frame=frame, seed=seed, tolerance=tolerance,
+        decoder=decoder, frame=frame, seed=seed, tolerance=tolerance, initial=initial,
     )  # fmt: skip
     if not with_error:
         return _marked(values.mean(1), jax.lax.stop_gradient(bounds).max(1) > 0.1)
@@ -264,7 +145,7 @@ class _States(eqx.Module):
         state = final_state(self.initial, closed, tracked=False)
         cancelled = jnp.where(closed.saturated, jnp.inf, state.cancelled)
         channel = jax.tree.map(lambda x: jnp.where(closed.saturated, jnp.nan, x), state.channel)
-        return eqx.tree_at(lambda s: (s.channel, s.cancelled), state, (channel, cancelled))
+        return with_slip(dataclasses.replace(state, channel=channel, cancelled=cancelled))
 
 
 def lrb_states(
@@ -286,8 +167,5 @@ def lrb_states(
     >>> gk.peaks(states).covariance.shape
     (1, 3, 2, 2)
     """
-    plan = _Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
-    states, faithful = plan.run(_States(plan.state), plan.operations)
-    if not checks.is_traced(faithful) and not faithful:
-        raise unfaithful(plan.compiler)
-    return states
+    plan = Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
+    return plan.run(_States(plan.state), plan.operations)[0]

@@ -34,6 +34,7 @@ from ..lattice.code import Code
 from ..noise.channels import trusted_channel
 from ..noise.step import Error, StepNoise
 from ..states.state import GridState
+from ..support.draws import fixed_draws, seed_key
 from ..support.numerics import cast, congruence, matmul, matvec, row_sum, small_sum
 
 
@@ -54,7 +55,7 @@ class Walk(eqx.Module):
 
 def sequence_key(seed: Any, index: Any) -> PRNGKeyArray:
     """A sequence depends on the seed and its index alone."""
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+    return jax.random.fold_in(seed_key(seed), index)
 
 
 class Kernel(eqx.Module):
@@ -93,7 +94,10 @@ class Kernel(eqx.Module):
         # Exact choices are discrete. A user's compiler may have parameters to differentiate.
         compiler = jax.lax.stop_gradient(self.compiler) if self.is_exact else self.compiler
         choose = step_as("step_in_lattice", compiler)
-        envelope = choose(undeformed(self.code), walk.envelope, step.gate, step.product, keys[1])
+        with fixed_draws():
+            envelope = choose(
+                undeformed(self.code), walk.envelope, step.gate, step.product, keys[1]
+            )
         # Within this limit, the products of one more step are still exact.
         limit = 2.0**24 if envelope.matrix.dtype == np.float64 else 2.0**11
         size = small_sum(row_sum(jnp.square, envelope.matrix) + envelope.shift**2)
@@ -129,7 +133,8 @@ def final_state(initial: GridState, closed: Walk, tracked: bool) -> GridState:
     if tracked:
         channel = trusted_channel(error.matrix(), error.covariance, error.shift - closed.drift)
         cancelled = initial.cancelled + jnp.trace(error.covariance)
-        return dataclasses.replace(initial, channel=channel @ initial.channel, cancelled=cancelled)
+        channel = channel @ initial.channel
+        return dataclasses.replace(initial, channel=channel, cancelled=cancelled, slip=None)
     frame = to_physical(initial.code, closed.envelope)
     matrix = frame.symplectic
     channel = trusted_channel(

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..lattice.code import Code, require_code
 from ..support import checks
 from ..support.errors import InputError
@@ -17,6 +19,13 @@ def require_size(code: Code) -> None:
         raise InputError(f"Benchmarking is limited to {MAX_MODES} modes; got {code.modes}.")
 
 
+def _whole(length: Any) -> Any:
+    """A table of data is read as floats, lengths included."""
+    is_float = np.isscalar(length) or getattr(length, "ndim", 1) == 0
+    is_float = is_float and np.asarray(length).dtype.kind == "f"
+    return int(length) if is_float and float(length).is_integer() else length
+
+
 def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
     listed = isinstance(lengths, list | tuple | range | set) or getattr(lengths, "ndim", 0) == 1
     if not listed or not 0 < len(lengths) <= MAX_LENGTHS:
@@ -25,7 +34,7 @@ def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
         )
     if checks.is_traced(lengths):
         raise InputError("lengths set the shape of the result, so they must be Python integers.")
-    given = tuple(checks.integer("Each length", length, 1, MAX_LENGTH) for length in lengths)
+    given = tuple(checks.integer("Each length", _whole(x), 1, MAX_LENGTH) for x in lengths)
     ordered = tuple(sorted(set(given)))
     if not sort and given != ordered:
         raise InputError(f"lengths must increase; got {list(given)}.")

@@ -1,16 +1,22 @@
 """The survival of one closed sequence, and whether it can be trusted."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..decoders.base import Decoder
 from ..decoders.readout import as_decoder
+from ..states.estimate import Estimate
+from ..states.inputs import INITIAL_STATES, every_input, input_shifts, with_input
 from ..states.state import GridState
+from ..support.draws import fixed_draws, uniforms
+from ..support.errors import unknown_name
+from ..support.numerics import matvec, symplectic_inverse
 from .kernel import Walk, final_state
 
 # A sequence whose error bound is above this, and above the tolerance, is flagged.
@@ -30,6 +36,7 @@ class Reader(eqx.Module):
     decoder: Decoder
     tracked: bool = eqx.field(static=True)
     tolerance: Float[Array, ""]
+    initial: str = eqx.field(static=True, default="zero")
 
     def __call__(self, closed: Walk) -> Reading:
         """A sequence that is too distorted to read is flagged, and counts as a random guess."""
@@ -44,8 +51,8 @@ class Reader(eqx.Module):
             lambda a, b: jnp.where(lost, a, b), (*untouched, identity), parts(closed)
         )
         state = final_state(self.state, eqx.tree_at(parts, closed, safe), self.tracked)
-        key = jax.random.fold_in(closed.key, 3)
-        estimate = self.decoder.all_zero(state, self.tolerance, key)
+        with fixed_draws():
+            estimate = self._estimate(state, closed.key)
         lost |= ~(estimate.bound < 0.1)
         flagged = (
             lost | closed.saturated | (estimate.bound > jnp.maximum(self.tolerance, _FLAG_ABOVE))
@@ -54,6 +61,33 @@ class Reader(eqx.Module):
         return Reading(
             jnp.where(lost, guess, estimate.value), jnp.where(flagged, 0, estimate.bound), flagged
         )
+
+    def _estimate(self, state: GridState, sequence: PRNGKeyArray) -> Estimate:
+        # The keys of purpose 3 are the readout's: at time 0 for the decoder, and at 1 for inputs.
+        key = jax.random.fold_in(sequence, 3)
+        if self.initial == "zero":
+            return self.decoder.all_zero(state, self.tolerance, key)
+        dims, dtype = state.code.qudit_dimensions, state.drift.dtype
+        digits: Any = every_input(dims)
+        if digits is None:
+            # Each of the two is uniform, and between them every qubit takes both values.
+            drawn = uniforms(jax.random.fold_in(sequence, 7), len(dims), dtype)
+            first = jnp.floor(drawn * np.array(dims, dtype))
+            digits = jnp.stack([first, first + 1])
+        undo = symplectic_inverse(self.state.gates.symplectic)
+
+        def read(shift: Array) -> Estimate:
+            moved = with_input(state, matvec(undo, shift), shift)
+            return self.decoder.all_zero(moved, self.tolerance, key)
+
+        each = jax.lax.map(read, input_shifts(state.code, digits, dtype))
+        return jax.tree.map(jnp.mean, each)
+
+
+def checked_initial(initial: Any) -> str:
+    if not isinstance(initial, str) or initial not in INITIAL_STATES:
+        raise unknown_name("initial state", initial, INITIAL_STATES)
+    return initial
 
 
 def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float = 0.1) -> Decoder:

@@ -10,9 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..support import checks
+from ..support.batching import in_batches
+from ..support.draws import fixed_draws, split_key
 from ..support.numerics import float_dtype
 from .channels import Channel, Dephasing, RandomRotation
 
+_BATCH = 1024
 _DEGREE = 4
 _MAX_MIRRORED_MODES = 3
 
@@ -95,12 +98,17 @@ def dephasing_average(
     """
     pairs = checks.integer("pairs", pairs, 2, 2**24)
     steps = checks.integer("steps", steps, 1, 2**31)
-    keys = jax.random.split(key, pairs)
-    values = mirrored_mean(
-        lambda noise: jax.vmap(lambda one: function(noise, one))(keys),
-        Dephasing(variance).variance,
-        steps,
-    )
+    checked = Dephasing(variance).variance
+
+    def batch(keys: PRNGKeyArray) -> Any:
+        return mirrored_mean(
+            lambda noise: jax.vmap(lambda one: function(noise, one))(keys),
+            checked,
+            steps,
+        )
+
+    with fixed_draws():
+        values = in_batches(batch, split_key(key, pairs), _BATCH)
     spread = jax.lax.stop_gradient(values)
     return (
         jax.tree.map(lambda value: value.mean(0), values),

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..gaussian.operation import Gaussian
 from ..support import checks
+from ..support.draws import uniforms
 from ..support.errors import InputError, Notice
 from ..support.extensible import Extensible
 from ..support.numerics import (
@@ -209,9 +210,9 @@ class RandomRotation(Channel):
                 "key=jax.random.key(0), and average over keys (see gkpjax.dephasing_average)."
             )
         deviation = checks.per_mode("dephasing", jnp.asarray(self.deviation), modes)
-        # A float32 uniform gives one key the same trajectory at both precisions. Unlike a float32
-        # normal it is exact, so mirror images and batches of any shape see the same draw.
-        uniform = jax.random.uniform(key, (modes,), jnp.float32).astype(float_dtype(deviation))
+        # Unlike a float32 normal, a uniform is exact, so mirror images and batches of any shape
+        # see the same draw.
+        uniform = uniforms(key, modes, float_dtype(deviation))
         return deviation * 2**0.5 * jax.lax.erf_inv(2 * uniform - (1 - 2.0**-23))
 
     def sample(self, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:

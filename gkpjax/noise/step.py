@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..gaussian.operation import Gaussian
 from ..support import checks
+from ..support.draws import fixed_draws
 from ..support.numerics import (
     AnyArray,
     cast,
@@ -111,7 +112,8 @@ def _as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> E
         return Error(
             jnp.block([[-versine, sine], [-sine, -versine]]), 0 * identity, 0 * identity[0]
         )
-    channel = cast(trajectory(part, modes, key), dtype)  # type: ignore[arg-type]
+    with fixed_draws():
+        channel = cast(trajectory(part, modes, key), dtype)  # type: ignore[arg-type]
     return Error(channel.X - identity, channel.Y, channel.d)
 
 

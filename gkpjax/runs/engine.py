@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
-from ..lrb.batch import steps_axes, unfaithful
 from ..lrb.family import Family, FamilyKernel
 from ..lrb.kernel import Kernel, Walk, sequence_key
+from ..lrb.plan import steps_axes, unfaithful
 from ..lrb.reading import Reader, Reading
 from ..noise.step import StepNoise, step_noise
 from ..results.tally import Samples

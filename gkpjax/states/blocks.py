@@ -67,7 +67,7 @@ class Blocks(eqx.Module):
 
     def dual_basis(self) -> Float[Array, "stack dim dim"]:
         """Rows span the support of the ideal characteristic function."""
-        return self.basis / self.lattice.d[:, None].astype(self.basis.dtype)
+        return self.basis / self.lattice.d[None, :, None].astype(self.basis.dtype)
 
     def to_dual_coordinates(self) -> Float[Array, "stack dim dim"]:
         return transpose(times_omega(transpose(times_omega(self.basis))))
@@ -132,7 +132,7 @@ class Expansion(eqx.Module):
         dual = blocks.dual_basis()
         pulled = matmul(dual, transpose(unshape))
         drift = -times_omega(blocks.mean())
-        tilt = matvec(dual, drift) - (lattice.gauge / lattice.d).astype(drift.dtype)
+        tilt = matvec(dual, drift) - (lattice.gauge / lattice.d)[None].astype(drift.dtype)
         # Sines are the slowest part of a term, so they are left out where they can be.
         tilted = not blocks.is_real and (blocks.centre is not None or lattice.gauge.any())
         raw = Expansion(

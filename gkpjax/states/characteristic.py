@@ -23,7 +23,15 @@ from ..support.numerics import (
 )
 from .blocks import Expansion, moments
 from .estimate import Estimate, deliver, resolve_tolerance
-from .state import GridState, gather_matrices, gather_vectors, over_batch, require_state
+from .state import (
+    GridState,
+    batched,
+    gather_matrices,
+    gather_vectors,
+    is_lost,
+    require_state,
+    unless_spoilt,
+)
 from .sums import Window, quadratic
 
 
@@ -98,16 +106,39 @@ def slice_along(
         phase -= matvec(transpose(local), expansion.drift).sum(0)
         phase_scale += matvec(jnp.abs(transpose(local)), jnp.abs(expansion.drift)).sum(0)
         to_centres.append(matmul(expansion.to_centre, local))
+    if state.slip is not None:
+        form_slip, phase_slip = _slips(state, vectors, expansions)
+        form_scale, phase_scale = form_scale + form_slip, phase_scale + phase_slip
     count = mass(form) * sum(len(blocks.modes) for blocks in state.blocks)
     windows = tuple(expansion.window(tolerance / count) for expansion in expansions)
     both = list(zip(expansions, windows, strict=True))
     ceilings = jnp.concatenate([expansion.ceiling(window) for expansion, window in both])
     omitted = jnp.concatenate([window.omitted / expansion.norm for expansion, window in both])
     ceiling = jnp.where(jnp.all(ceilings > 0), jnp.prod(ceilings), jnp.inf)
-    errors = SliceErrors(
-        windows, ceiling, ceiling * jnp.sum(omitted / ceilings), form_scale, phase_scale
-    )
+    truncation = jnp.where(is_lost(state), jnp.inf, ceiling * jnp.sum(omitted / ceilings))
+    errors = SliceErrors(windows, ceiling, truncation, form_scale, phase_scale)
     return Slice(form, phase, tuple(to_centres), expansions), jax.lax.stop_gradient(errors)
+
+
+def _slips(
+    state: GridState, vectors: Float[Array, "n dim"], expansions: tuple[Expansion, ...]
+) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """What the channel's measured error does to the form and the phase, in rounding units."""
+    assert state.slip is not None
+    slip, frequencies = state.slip.channel, times_omega(vectors)
+    pulled, slipped = (matmul(symplectic_inverse(c.X), vectors.T) for c in (state.channel, slip))
+    form = 2 * np.pi**2 * jnp.abs(congruence(frequencies, slip.Y))
+    phase = jnp.abs(matvec(frequencies, slip.d))
+    for blocks, expansion in zip(state.blocks, expansions, strict=True):
+        local, error = (part[blocks.positions(state.modes)] for part in (pulled, slipped))
+        root, change = (matmul(expansion.decay_root, part) for part in (local, error))
+        form += 2 * jnp.abs(matmul(transpose(root), change)).sum(0)
+        # A block's sum is a row of narrow peaks. Missing one by w costs at most sqrt(w form w).
+        missed = matmul(expansion.to_centre, error)
+        cost = jnp.sqrt(jnp.abs(missed * matmul(expansion.form, missed)).sum((0, 1)))
+        phase += cost / (2 * np.pi) + jnp.abs(matvec(transpose(error), expansion.drift)).sum(0)
+    unit = jnp.finfo(form.dtype).eps
+    return form / unit, phase / unit
 
 
 def phase_space_points(points: ArrayLike, size: int, dtype: np.dtype) -> Array:
@@ -139,9 +170,6 @@ def _characteristic(state: GridState, points: Array, tolerance: Array) -> Estima
 
     flat = jax.vmap(at)(points.reshape(-1, points.shape[-1]))
     return jax.tree.map(lambda part: part.reshape(points.shape[:-1]), flat)
-
-
-batched = jax.jit(over_batch, static_argnums=0)
 
 
 def characteristic(
@@ -184,7 +212,7 @@ def _mean_photons(state: GridState) -> Float[Array, " modes"]:
 
 
 def mean_photons(state: GridState) -> Float[Array, "*batch modes"]:
-    """The mean photon number of each mode, to the precision of the float type.
+    """The mean photon number of each mode, to at least half the digits of the float type.
 
     >>> round(float(gk.mean_photons(gk.grid_state(gk.square(), epsilon=0.1))[0]), 3)
     4.487
@@ -196,4 +224,4 @@ def mean_photons(state: GridState) -> Float[Array, "*batch modes"]:
             f"The photon number is out of reach: it overflows {dtype}, or the sum is too long. "
             "Enable jax_enable_x64, or use a less distorted state."
         )
-    return photons
+    return unless_spoilt(photons, state, "The photon number")

@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ..support import checks
 from ..support.errors import InputError
 from ..support.numerics import cast, congruence, matmul, matvec, times_omega, transpose
-from .characteristic import batched, slice_along
+from .characteristic import slice_along
 from .estimate import Estimate, deliver, resolve_tolerance
-from .state import GridState, gather_matrices, gather_vectors, require_state
+from .state import GridState, batched, gather_matrices, gather_vectors, require_state
 from .weighted import Weights, weighted_sum
 
 

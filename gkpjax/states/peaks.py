@@ -12,9 +12,8 @@ from ..support import checks
 from ..support.errors import AccuracyError, InputError
 from ..support.linalg import singular_values
 from ..support.numerics import cast, float_dtype, matmul
-from .characteristic import batched
 from .estimate import resolve_tolerance
-from .state import GridState, require_state
+from .state import GridState, batched, require_state, unless_spoilt
 from .sums import Triangle, quadratic, theta_ceiling
 from .wigner import Comb, teeth, tooth_steps
 
@@ -104,7 +103,8 @@ def peaks(
         radius = radii[enough.argmax() if enough.any() else -1]
     radius = _radius(radius)
     indices = _teeth_within(_ideal_steps(state), radius).astype(float)
-    return batched(_peaks, state, *cast((indices, radius), dtype))
+    found = batched(_peaks, state, *cast((indices, radius), dtype))
+    return unless_spoilt(found, state, "The list of peaks")
 
 
 def projector_peaks(

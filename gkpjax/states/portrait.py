@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..support.errors import AccuracyError
-from .characteristic import batched, characteristic, slice_along
+from .characteristic import characteristic, slice_along
 from .marginal import outline
-from .state import GridState
+from .state import GridState, batched, unless_spoilt
 from .wigner import wigner
 
 # A Gaussian is below 4e-6 of its peak past this many standard deviations.
@@ -42,6 +42,7 @@ def _footprint(state: GridState, conjugates: Array) -> tuple[Array, Array, Array
 def footprint(state: GridState, directions: Float[np.ndarray, "axes dim"]) -> Footprint:
     conjugates = np.roll(directions, state.modes, axis=1) * np.repeat([1, -1], state.modes)
     parts = batched(_footprint, state, conjugates.astype(state.channel.X.dtype))
+    parts = unless_spoilt(parts, state, "The picture")
     count, batch = state.cancelled.size, state.cancelled.ndim
     centres, outlines, peaks = (
         np.asarray(p, float).reshape(count, *p.shape[batch:]) for p in parts

@@ -18,8 +18,8 @@ def independent_parts(state: GridState) -> list[GridState]:
     if checks.is_traced(state) or state.cancelled.ndim or state.code.deformation is not None:
         return [state]
     host, n = jax.tree.map(np.asarray, state), state.modes
-    matrices = np.array([host.channel.X, host.channel.Y, host.gates.symplectic])
-    coupled = (matrices != 0).reshape(3, 2, n, 2, n).any((0, 1, 3))
+    matrices = np.array([x for x in jax.tree.leaves((host.history, host.slip)) if x.ndim == 2])
+    coupled = (matrices != 0).reshape(-1, 2, n, 2, n).any((0, 1, 3))
     for blocks in state.blocks:
         for modes in blocks.modes:
             coupled[np.ix_(modes, modes)] = True
@@ -34,9 +34,9 @@ def _part(state: GridState, modes: tuple[int, ...]) -> GridState:
             renumbered = tuple(tuple(map(modes.index, blocks.modes[row])) for row in rows)
             chosen = jax.tree.map(operator.itemgetter(rows), blocks)
             stacks.append(dataclasses.replace(chosen, modes=renumbered))
-    channel, gates, drift = jax.tree.map(
-        lambda leaf: leaf[np.ix_(*[where] * leaf.ndim)], (state.channel, state.gates, state.drift)
+    (channel, gates, drift), slip = jax.tree.map(
+        lambda leaf: leaf[np.ix_(*[where] * leaf.ndim)], (state.history, state.slip)
     )
     cancelled = state.cancelled * (len(modes) / state.modes)
-    part = GridState(summand(state.code, modes), channel, tuple(stacks), gates, drift, cancelled)
-    return jax.device_put(part)
+    code = summand(state.code, modes)
+    return jax.device_put(GridState(code, channel, tuple(stacks), gates, drift, cancelled, slip))

@@ -1,7 +1,6 @@
 """Finite-energy grid states: prepared blocks, followed by one Gaussian channel."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,20 +13,25 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.code import Code, block_diagonal, direct_sum
 from ..noise import channels
-from ..noise.channels import GaussianChannel, trusted_channel
+from ..noise.channels import GaussianChannel, trusted_channel, unitary_channel
 from ..noise.description import Noise, as_operations, is_tracked_noise, trajectory
 from ..support import checks
+from ..support.draws import fixed_draws, split_key
 from ..support.errors import InputError
 from ..support.numerics import (
     cast,
-    congruence,
     float_dtype,
-    matmul,
-    matvec,
     namespace,
-    symplectic_inverse,
 )
 from .blocks import Blocks
+from .history import (
+    History,
+    followed_by,
+    if_sound,
+    keeps_half_the_digits,
+    relative_slip,
+    tracked_channel,
+)
 
 
 class GridState(eqx.Module):
@@ -46,6 +50,12 @@ class GridState(eqx.Module):
     drift: Float[Array, "*batch dim"]
     # The size of the terms that cancelled in channel.Y, which sets its rounding error.
     cancelled: Float[Array, "*batch"]
+    # The measured rounding error of `history`. A benchmark bounds its own, and reads without one.
+    slip: History | None = None
+
+    @property
+    def history(self) -> History:
+        return History(self.channel, self.gates, self.drift)
 
     @property
     def modes(self) -> int:
@@ -62,12 +72,15 @@ class GridState(eqx.Module):
     def envelope(self) -> Gaussian:
         """The prepared envelope, moved by the gates applied since. Noise does not count."""
 
-        def moved(state: GridState) -> Gaussian:
+        def moved(state: GridState) -> tuple[Gaussian, Array]:
             shape = gather_matrices(state, [blocks.shape for blocks in state.blocks])
             centre = gather_vectors(state, [blocks.mean() for blocks in state.blocks])
-            return state.gates @ trusted(shape, centre)
+            slip = with_slip(state).slip.gates  # type: ignore[union-attr]
+            error = relative_slip(unitary_channel(state.gates), unitary_channel(slip))
+            return state.gates @ trusted(shape, centre), keeps_half_the_digits(error)
 
-        return over_batch(moved, self)
+        envelope, sound = over_batch(moved, self)
+        return if_sound(envelope, sound, self.drift.dtype, "The envelope")
 
     def __repr__(self) -> str:
         batch = self.cancelled.shape
@@ -97,6 +110,9 @@ def over_batch(function: Callable[..., Any], state: GridState, *shared: Any) -> 
     return jax.vmap(lambda one: over_batch(function, one, *shared))(state)
 
 
+batched = jax.jit(over_batch, static_argnums=0)
+
+
 def require_state(state: Any) -> np.dtype:
     checks.instance("state", state, GridState, "gkpjax.grid_state(code, epsilon=0.1)")
     return float_dtype(state)
@@ -105,8 +121,33 @@ def require_state(state: Any) -> np.dtype:
 def fresh_state(code: Code, blocks: list[Blocks], dtype: np.dtype) -> GridState:
     identity, zero = np.eye(2 * code.modes), np.zeros(2 * code.modes)
     channel = trusted_channel(identity, 0 * identity, zero)
-    history: tuple = trusted(identity, zero), zero, np.zeros(())
-    return cast(GridState(code, channel, _stacked(blocks), *history), dtype)
+    history = History(channel, trusted(identity, zero), zero)  # type: ignore[arg-type]
+    rest: tuple = *history[1:], np.zeros(()), jax.tree.map(np.zeros_like, history)
+    return cast(GridState(code, channel, _stacked(blocks), *rest), dtype)
+
+
+def with_slip(state: GridState) -> GridState:
+    if state.slip is not None:
+        return state
+    return dataclasses.replace(state, slip=jax.tree.map(jnp.zeros_like, state.history))
+
+
+def is_lost(state: GridState) -> Array | bool:
+    """Whether one state's channel is so wrong that no estimate of the effect can be trusted."""
+    return state.slip is not None and ~(relative_slip(state.channel, state.slip.channel) < 0.01)
+
+
+def _is_sound(state: GridState) -> Array:
+    channel, unit = jax.lax.stop_gradient(state.channel), jnp.finfo(state.drift.dtype).eps
+    size = jnp.maximum(jnp.abs(channel.X).max(), jnp.sqrt(1 + jnp.abs(channel.Y).max()))
+    swallowed = unit * (state.cancelled - channel.Y.trace()) / channels.VACUUM_VARIANCE / size**2
+    slip = with_slip(state).slip.channel  # type: ignore[union-attr]
+    return keeps_half_the_digits(jnp.maximum(relative_slip(channel, slip), swallowed))
+
+
+def unless_spoilt(value: Any, state: GridState, what: str) -> Any:
+    """For a reading that has no error bound: `value`, if rounding has left the state sound."""
+    return if_sound(value, batched(_is_sound, state), state.drift.dtype, what)
 
 
 def _stacked(blocks: list[Blocks]) -> tuple[Blocks, ...]:
@@ -162,37 +203,25 @@ def tensor(*states: GridState) -> GridState:
             return xp.hstack([part.reshape(2, -1) for part in parts]).ravel()
         return xp.stack(parts).max()
 
-    histories = [(s.channel, s.gates, s.drift, s.cancelled) for s in states]
+    histories = [(*s.history, s.cancelled, with_slip(s).slip) for s in states]
     channel, *rest = jax.tree.map(join, *histories)
     joined = GridState(direct_sum(*(s.code for s in states)), channel, _stacked(blocks), *rest)
     return cast(joined, float_dtype(states))
 
 
-@functools.partial(jax.jit, static_argnames=("is_gate", "is_predictable"))
-def _followed_by(history: tuple, step: GaussianChannel, is_gate: bool, is_predictable: bool) -> Any:
-    channel, gates, drift, cancelled = history
-    before, channel = channel, step @ channel
-    # Terms that cancel in X blur the peaks too, by a fraction of the vacuum's variance.
-    lost = jnp.max(matmul(jnp.abs(step.X), jnp.abs(before.X)) - jnp.abs(channel.X))
-    cancelled = jnp.maximum(cancelled, channels.VACUUM_VARIANCE * jax.lax.stop_gradient(lost))
-    return (
-        channel,
-        trusted(step.X, step.d) @ gates if is_gate else gates,
-        matvec(step.X, drift) + step.d if is_predictable else drift,
-        jnp.maximum(cancelled, jnp.trace(channel.Y)),
-    )
-
-
 def _applied(state: GridState, operations: tuple, gates: int, key: Any) -> GridState:
     """A `Gaussian` is a gate among the first `gates` operations, and noise after them."""
     dtype = float_dtype(state)
-    history = state.channel, state.gates, state.drift, state.cancelled
+    history, slip, cancelled = state.history, state.slip, state.cancelled
     for index, operation in enumerate(operations):
         own_key = None if key is None else jax.random.fold_in(key, index)
         is_gate = index < gates and isinstance(operation, Gaussian)
-        step = cast(trajectory(operation, state.modes, own_key), dtype)
-        history = _followed_by(history, step, is_gate, is_gate or is_tracked_noise(operation))
-    return GridState(state.code, history[0], state.blocks, *history[1:])
+        with fixed_draws():
+            step = cast(trajectory(operation, state.modes, own_key), dtype)
+        history, slip, cancelled = followed_by(
+            history, slip, cancelled, step, is_gate, is_gate or is_tracked_noise(operation)
+        )
+    return GridState(state.code, history.channel, state.blocks, *history[1:], cancelled, slip)
 
 
 def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None) -> GridState:
@@ -207,7 +236,7 @@ def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None
     require_state(state)
     channels.require_key(key)
     operations = as_operations(operation, state.modes)
-    state = cast(state, float_dtype(state, operations))
+    state = cast(with_slip(state), float_dtype(state, operations))
     return over_batch(_applied, state, operations, len(operations), key)
 
 
@@ -233,18 +262,20 @@ def evolve(
     def step(now: GridState, inputs: tuple) -> tuple[GridState, None]:
         return _applied(now, (inputs[0], *operations), 1, inputs[1]), None
 
-    inputs = cast(gates, dtype), None if key is None else jax.random.split(key, len(gates))
-    return over_batch(lambda one: jax.lax.scan(step, one, inputs)[0], cast(state, dtype))
+    inputs = cast(gates, dtype), None if key is None else split_key(key, len(gates))
+    return over_batch(lambda one: jax.lax.scan(step, one, inputs)[0], cast(with_slip(state), dtype))
 
 
 def in_tracked_frame(state: GridState) -> GridState:
     """The state with every gate undone, and the predictable drift of the gates and the noise."""
-    undo, now = symplectic_inverse(state.gates.symplectic), state.channel
-    channel = trusted_channel(
-        matmul(undo, now.X), congruence(undo, now.Y), matvec(undo, now.d - state.drift)
-    )
-    growth = jnp.sum(undo**2) / len(undo)
-    # Rounding in undo @ X blurs the grid about as much as the same error in vacuum noise would.
-    blur = channels.VACUUM_VARIANCE * jnp.linalg.norm(now.X) * growth**0.5
+    channel, matrix, slip = tracked_channel(state.history), state.gates.symplectic, state.slip
+    if slip is not None:
+        twin = tracked_channel(jax.tree.map(jnp.add, state.history, slip))
+        slip = slip._replace(
+            channel=jax.lax.stop_gradient(jax.tree.map(jnp.subtract, twin, channel))
+        )
+    growth = jnp.sum(matrix**2) / len(matrix)
+    # Rounding in undoing the gates blurs the grid about as the same error in vacuum noise would.
+    blur = channels.VACUUM_VARIANCE * jnp.linalg.norm(state.channel.X) * growth**0.5
     cancelled = growth * state.cancelled + blur
-    return dataclasses.replace(state, channel=channel, cancelled=cancelled)
+    return dataclasses.replace(state, channel=channel, cancelled=cancelled, slip=slip)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..support.draws import seed_key, split_key, uniforms
 from ..support.numerics import matmul
 from .characteristic import Slice, SliceErrors, slice_along
 from .state import GridState
@@ -104,7 +105,7 @@ def weighted_sum(
         totals, affordable = _enumerated(line, errors, weights, placed, widths, limit)
     else:
         batch = -(-samples // SAMPLE_BATCHES)
-        keys = jax.random.split(jax.random.key(0) if key is None else key, (SAMPLE_BATCHES, batch))
+        keys = split_key(seed_key(0) if key is None else key, (SAMPLE_BATCHES, batch))
         affordable = jnp.all(widths <= _MAX_SAMPLED_WIDTH)
         totals = _sampled(line, errors, weights, placed, jnp.where(affordable, widths, 0), keys)
     mass = jax.lax.stop_gradient(totals[:, -1].mean())
@@ -245,5 +246,5 @@ def _draw(weights: Weights, triangle: Triangle, widths: Array, key: PRNGKeyArray
         value, chance = option(jax.lax.fori_loop(first, count, advance, (zero, first))[1])
         return (k.at[axis].set(value), factor * total / jnp.where(chance > 0, chance, 1)), None
 
-    uniforms = jax.random.uniform(key, (n,), jnp.float32).astype(dtype)
-    return jax.lax.scan(choose, (jnp.zeros(n, dtype), zero + 1), (jnp.arange(n), uniforms))[0]
+    inputs = jnp.arange(n), uniforms(key, n, dtype)
+    return jax.lax.scan(choose, (jnp.zeros(n, dtype), zero + 1), inputs)[0]

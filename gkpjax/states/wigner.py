@@ -19,6 +19,7 @@ from ..support import checks
 from ..support.errors import InputError
 from ..support.linalg import inverse, solve
 from ..support.numerics import (
+    aligned,
     cast,
     congruence,
     matmul,
@@ -28,9 +29,9 @@ from ..support.numerics import (
     transpose,
 )
 from .blocks import Blocks, Expansion
-from .characteristic import batched, finite_or_infinite, phase_space_points
+from .characteristic import finite_or_infinite, phase_space_points
 from .estimate import Estimate, deliver, resolve_tolerance
-from .state import GridState, gather_matrices, gather_vectors, require_state
+from .state import GridState, batched, gather_matrices, gather_vectors, is_lost, require_state
 from .sums import Triangle, Window, gaussian_sum, theta_ceiling
 
 _MAX_TERMS = 2e7
@@ -69,7 +70,8 @@ class Comb(eqx.Module):
 
 def tooth_steps(basis: Any, d: np.ndarray) -> Any:
     """Columns are the steps between neighbouring teeth of the ideal comb."""
-    return -times_omega(transpose(basis / (2 * d[:, None]).astype(basis.dtype)))
+    basis, periods = aligned(basis, (2 * d[:, None]).astype(basis.dtype))
+    return -times_omega(transpose(basis / periods))
 
 
 def _block_comb(blocks: Blocks) -> tuple[Array, ...]:
@@ -80,7 +82,7 @@ def _block_comb(blocks: Blocks) -> tuple[Array, ...]:
     norm = Expansion.of(blocks).norm / jnp.prod(2 * jnp.tanh(blocks.epsilon), axis=1)
     return (
         2 * np.pi * matmul(transpose(steps) * jnp.tanh(widths), steps),
-        middle - 2 * lattice.gauge.astype(middle.dtype),
+        middle - 2 * lattice.gauge[None].astype(middle.dtype),
         blocks.mean(),
         matmul(blocks.shape / jnp.cosh(widths), steps),
         matmul(blocks.shape * jnp.tanh(widths), transpose(blocks.shape)) / (4 * np.pi),
@@ -119,6 +121,20 @@ def teeth(state: GridState, tables: tuple[Array, ...], n: list[Array]) -> Array:
     return weight
 
 
+def _spoilt(state: GridState, kept: Array, sharpness: Float[Array, "n n"]) -> Array | float:
+    """The relative error of a peak, of this inverse covariance, from rounding in the channel."""
+    if state.slip is None:
+        return 0.0
+    slip, unit = state.slip.channel, jnp.finfo(sharpness.dtype).eps
+    moved = (jnp.abs(slip.X).sum(1) + jnp.abs(slip.d))[kept]
+    widened = jnp.abs(slip.Y[kept][:, kept] * sharpness).sum()
+    swallowed = (
+        unit * jnp.abs(state.cancelled - state.channel.Y.trace()) * jnp.diag(sharpness).min()
+    )
+    error = jnp.sqrt(jnp.sum(moved**2 * jnp.diag(sharpness))) + widened + swallowed
+    return jnp.where(is_lost(state), jnp.inf, error)
+
+
 def _wigner(state: GridState, points: Array, kept: Array, tolerance: Array) -> Estimate:
     comb = Comb.of(state)
     spacing, covariance = comb.spacing[kept], comb.covariance[kept][:, kept]
@@ -135,6 +151,7 @@ def _wigner(state: GridState, points: Array, kept: Array, tolerance: Array) -> E
     unit = jnp.finfo(form.dtype).eps
     skew = jnp.sum(jnp.diag(form) * Triangle.of(form).deviations() ** 2)
     skew += jnp.sum(jnp.diag(covariance) * jnp.diag(inverse(covariance)))
+    spoilt = _spoilt(state, kept, inverse(covariance))
 
     def at(point: Array) -> Estimate:
         offset = point - comb.origin[kept]
@@ -149,7 +166,7 @@ def _wigner(state: GridState, points: Array, kept: Array, tolerance: Array) -> E
             window,
         )
         value = height * fade * total[0]
-        rounding = unit * mass * (skew + jnp.abs(centre).max())
+        rounding = mass * (unit * (skew + jnp.abs(centre).max()) + spoilt)
         bound = scale * fade * (window.omitted[0] + rounding)
         return Estimate(value, finite_or_infinite(bound, value), jnp.zeros_like(value))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +19,20 @@ from ..lattice.code import Code, require_code
 from ..lattice.named import square
 from ..noise.description import Noise, as_operations
 from ..schedules.schedule import Schedule
+from ..states.inputs import every_input, input_shifts, with_input
 from ..states.preparation import grid_state
 from ..states.state import GridState, apply, evolve, in_tracked_frame
 from ..support import checks
+from ..support.batching import in_batches
 from ..support.errors import InputError
+from ..support.numerics import float_dtype
 from ..support.precision import in_default_precision
 from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, resolution, trajectory_keys
 from .optimizer import Optimum, minimize
 from .parameters import Symplectic
 
 _MAX_MODES = 32
+_MAX_INPUTS = 64
 _PREPARING_GATES = {"X": "H", "Y": "H_YZ"}
 
 
@@ -60,9 +65,10 @@ def best_circuit_epsilon(
 ) -> Optimum:
     """The epsilon of each mode that gives the fewest logical errors, with `noise` after each gate.
 
-    `circuit` comes from `compile_circuit`, or is a batch of gates on the all-zero state of `code`
-    (square by default). The loss is the mean number of logical qudits that read wrong, by homodyne
-    detection in the tracked frame. Random noise is averaged over fixed `trajectories`.
+    `circuit` comes from `compile_circuit`, or is a batch of gates on `code` (square by default).
+    The loss is the mean number of logical qudits that read wrong, by homodyne detection in the
+    tracked frame. It is averaged over the eigenstates of the basis that each qudit is prepared in,
+    and over fixed `trajectories` of any random noise.
     """
     gates, preparing = _gates(circuit), identity(circuit.modes)
     if isinstance(circuit, Schedule):
@@ -81,16 +87,33 @@ def best_circuit_epsilon(
     with in_default_precision():
         widths = epsilon_per_mode(start, bounds, code.modes)
         keys = trajectory_keys(operations, code.modes, trajectories, seed)
+        shifts = input_shifts(code, _inputs(code.qudit_dimensions, seed), float_dtype())
 
         def failure(epsilon: Array) -> Array:
             # The envelope is round after the preparing gates, and the tracked frame undoes them.
             zero = grid_state(code, epsilon=epsilon, envelope=preparing.inverse())
             state = apply(preparing, zero)
-            run = functools.partial(evolve, state, gates, noise=operations)
-            return jax.vmap(lambda key: _errors(in_tracked_frame(run(key=key))))(keys).mean()
+
+            def errors(key: Array) -> Array:
+                final = in_tracked_frame(evolve(state, gates, noise=operations, key=key))
+                return jax.lax.map(lambda x: _errors(with_input(final, x, x)), shifts).mean()
+
+            return in_batches(jax.vmap(errors), keys, max(1024 // code.modes**2, 16)).mean()
 
         chance = sum(1 - 1 / d for d in code.qudit_dimensions)
         return least_failure(failure, widths, optimizer, steps, chance)
+
+
+def _inputs(dims: tuple[int, ...], seed: int) -> np.ndarray:
+    """Every logical input, or else a sample in which each qudit takes its values equally often.
+
+    A qudit's error depends on the other qudits' inputs only through unequal noise, and weakly.
+    """
+    if (digits := every_input(dims)) is not None:
+        return digits
+    period, generator = min(math.lcm(*dims), _MAX_INPUTS), np.random.default_rng(seed)
+    count = period * -(-8 // period)
+    return np.stack([generator.permutation(count) * d // count for d in dims], axis=1)
 
 
 def _errors(state: GridState) -> Float[Array, ""]:

@@ -38,7 +38,8 @@ def best_lrb_epsilon(
 ) -> Optimum:
     """The epsilon of each mode with the greatest `lrb_survival` at one `length`.
 
-    The loss is 1 - survival, on the fixed sequences of `seed`.
+    The loss is 1 - survival, on the fixed sequences of `seed`, with `initial="random"`. The
+    all-zero state alone would favour a large epsilon, because vacuum mostly reads zero.
     """
     require_size(code)
     with in_default_precision():
@@ -50,7 +51,7 @@ def best_lrb_epsilon(
             estimate = lrb_survival(
                 grid_state(code, epsilon=epsilon), noise, lengths=[length], compiler=compiler,
                 sequences=sequences, gates=gates, decoder=decoder, frame=frame, seed=seed,
-                with_error=True,
+                initial="random", with_error=True,
             )  # fmt: skip
             failed = 1 - estimate.value[0]
             return failed * jnp.where(estimate.bound[0] < 0.01 * failed + resolution(), 1, np.nan)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from ..lrb.limits import MAX_SEED
 from ..noise.description import is_random
 from ..support import checks
+from ..support.draws import seed_key, split_key
 from ..support.precision import default_precision
 from .optimizer import Optimum, minimize, with_notice
 from .parameters import Positive
@@ -65,5 +65,5 @@ def trajectory_keys(operations: tuple, modes: int, trajectories: int, seed: int)
     """The fixed keys that a study averages over: one, if nothing in `operations` is random."""
     count = checks.integer("trajectories", trajectories, 1, 2**20)
     fixed = not any(is_random(one, modes) for one in operations)
-    key = jax.random.key(checks.integer("seed", seed, 0, MAX_SEED))
-    return jax.random.split(key, 1 if fixed else count)
+    key = seed_key(checks.integer("seed", seed, 0, MAX_SEED))
+    return split_key(key, 1 if fixed else count)

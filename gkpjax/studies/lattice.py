@@ -9,6 +9,7 @@ from ..decoders.channel import logical_channel
 from ..lattice.code import Code, require_code
 from ..noise.description import Noise, as_operations
 from ..support import checks
+from ..support.batching import in_batches
 from ..support.errors import InputError
 from ..support.precision import in_default_precision
 from .failure import least_failure, trajectory_keys
@@ -51,6 +52,6 @@ def best_lattice(
                 channel = logical_channel(code.deform(matrix), operations, epsilon=epsilon, key=key)
                 return channel.average_gate_fidelity()
 
-            return 1 - jax.vmap(fidelity)(keys).mean()
+            return 1 - in_batches(jax.vmap(fidelity), keys, 256).mean()
 
         return least_failure(infidelity, shape, optimizer, steps, 1 - 1 / code.dimension)

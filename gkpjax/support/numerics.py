@@ -1,6 +1,7 @@
 """Small-matrix algebra for kernels, and guards that keep derivatives finite."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -53,6 +54,19 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def aligned(*arrays: AnyArray) -> list[AnyArray]:
+    """The arrays, with leading axes added to make one rank. A caller may have JAX insist on it."""
+    rank = max(array.ndim for array in arrays)
+    return [
+        array if array.ndim == rank else array[(None,) * (rank - array.ndim)] for array in arrays
+    ]
+
+
+def add(a: AnyArray, b: AnyArray) -> AnyArray:
+    """a + b, where one may lack the other's batch axes."""
+    return operator.add(*aligned(a, b))
+
+
 @jax.jit
 def _unrolled_product(a: Array, b: Array) -> Array:
     total = a[..., :, :1] * b[..., :1, :]
@@ -86,7 +100,7 @@ def _product(a: AnyArray, b: AnyArray) -> AnyArray:
     # Batches of tiny matrices run several times faster as fused loops than as library calls.
     if 0 < a.shape[-1] <= _UNROLL_LIMIT:
         square = a.shape[-2:] == b.shape[-2:] and a.shape[-1] > 2
-        return (_square_product if square else _unrolled_product)(a, b)
+        return (_square_product if square else _unrolled_product)(*aligned(a, b))
     return jnp.matmul(a, b, precision="highest")
 
 

@@ -35,7 +35,8 @@ def test_best_epsilon_of_an_ensemble_from_the_command(cli, tmp_path):
 
     def failure(epsilon):
         state, noise = gk.grid_state(gk.square(modes=2), epsilon=epsilon), gk.Loss([0.999, 0.995])
-        return 1 - gk.lrb_survival(state, noise, lengths=[12], sequences=2, gates="elementary")[0]
+        options = {"sequences": 2, "gates": "elementary", "initial": "random"}
+        return 1 - gk.lrb_survival(state, noise, lengths=[12], **options)[0]
 
     loss = scanned_loss([float(line.split()[-1]) for line in lines[1:3]], failure)
     assert f"1 - survival at length 12: {loss:.4g}," in out
@@ -50,9 +51,14 @@ def test_best_epsilon_of_a_circuit_from_the_command(cli, tmp_path):
     assert (status, err, best["converged"], best["at_bound"]) == (0, "", True, False)
 
     def failure(epsilon):
-        """Read the qubits apart, as 1 - P(zero), from the Fourier series of the central bin."""
-        plus = gk.grid_state(gk.square(), [1, 1], epsilon=epsilon[0])
-        state = gk.tensor(plus, gk.grid_state(gk.square(), epsilon=epsilon[1]))
+        signs = np.array(list(itertools.product([1.0, -1.0], repeat=2)))
+        return jax.vmap(lambda own: wrong(epsilon, own))(signs).mean()
+
+    def wrong(epsilon, signs):
+        """Read the qubits apart, as 1 - P(right), from the Fourier series of the central bin."""
+        first = gk.grid_state(gk.square(), jnp.array([1, signs[0]]), epsilon[0])
+        second = gk.grid_state(gk.square(), jnp.array([1 + signs[1], 1 - signs[1]]), epsilon[1])
+        state = gk.tensor(first, second)
         state = gk.evolve(state, schedule.gates(), noise=noise)
         total, origin = gk.Gaussian(np.eye(4)), np.zeros(4)
         for gate in schedule.gates():
@@ -62,9 +68,20 @@ def test_best_epsilon_of_a_circuit_from_the_command(cli, tmp_path):
         k = np.arange(1, 24, 2)
         points = k[:, None, None] * np.eye(4)[[0, 3]] / 2**0.5
         weights = 2 * np.sin(np.pi * k / 2) / (np.pi * k)
-        return 1 - jnp.sum(weights[:, None] * gk.characteristic(state, points).real)
+        return 1 - jnp.sum(weights[:, None] * signs[None] * gk.characteristic(state, points).real)
 
     assert best["loss"] == pytest.approx(scanned_loss(best["epsilon"], failure), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_vacuum_does_not_pass_for_a_good_memory(cli):
+    status, out, _ = cli("optimize", "--transmissivity", 0.99, "--json")
+    best = json.loads(out)
+    assert status == 0 and best["converged"] and best["epsilon"][0] < 0.3
+    # The mean of |0> and |1>, which reads as 0 after a logical X.
+    states = [gk.grid_state(gk.square(), row, best["epsilon"]) for row in np.eye(2)]
+    zero, one = (gk.lrb_survival(state, gk.Loss(0.99), lengths=[100])[0] for state in states)
+    assert best["loss"] == pytest.approx(1 - (zero + 1 - one) / 2, abs=1e-9)
 
 
 def test_the_command_refuses_ensemble_options_with_a_circuit(cli, tmp_path):

@@ -1,0 +1,207 @@
+"""A checked batch of benchmarking sequences, and the one program that runs it."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..clifford.coordinates import undeformed
+from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
+from ..compilers.base import Compiler
+from ..compilers.choice import as_compiler
+from ..noise.description import as_operations
+from ..noise.step import step_noise
+from ..states.state import GridState, require_state, unless_spoilt
+from ..support import checks
+from ..support.batching import in_batches
+from ..support.errors import InputError, Notice
+from ..support.numerics import cast, float_dtype
+from .kernel import Kernel, Walk, sequence_key
+from .limits import MAX_SEED, checked_lengths, require_size
+
+# Sequences of one mode and a hundred steps that a gradient holds in about 100 MB.
+_BATCH = 2**14
+_MAX_HOST_BYTES = 4e9
+
+
+def steps_axes(steps: Steps | None) -> int | None:
+    """Host-drawn steps differ between sequences; a table is shared."""
+    return 0 if isinstance(steps, GivenSteps) else None
+
+
+def _host_steps(
+    state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple
+) -> GivenSteps:
+    seed = int(checks.concrete("For a code with no lift table, the seed", seed))
+    # Each step holds a gate, a product and an inverse, in 64 bits.
+    needed = 3 * 8 * (2 * state.modes + 1) ** 2 * sequences * lengths[-1]
+    if needed > _MAX_HOST_BYTES:
+        raise InputError(
+            f"This code has no lift table, so all its steps are drawn beforehand, which would take "
+            f"{needed / 1e9:.2g} GB; the limit is {_MAX_HOST_BYTES / 1e9:g}. Use fewer sequences "
+            "or shorter lengths, or run_lrb, which draws them as it goes."
+        )
+    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences))
+    steps: list[Any] = []
+    inverses: list[Any] = []
+    for time in range(lengths[-1]):
+        if time + 1 in lengths or not inverses:
+            closing = sampler.closing()
+        inverses.append(closing.inverses)
+        steps.append(sampler.advance().steps)
+    forward, back = (
+        jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)
+    )
+    return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32))
+
+
+def _closed_walks(
+    kernel: Kernel, steps: Steps | None, key: Array, lengths: tuple[int, ...]
+) -> Walk:
+    """One sequence, closed at each length. The scan runs in segments that end at the lengths."""
+    stops = np.array(lengths) - 1
+    size = max(1, min(lengths[-1] // (4 * len(stops)), math.isqrt(lengths[-1])))
+    starts = [
+        start
+        for low, high in zip([0, *stops], stops, strict=False)
+        for start in range(low, high, size)
+    ]
+    edges = np.array([*starts, stops[-1]], dtype=np.int32)
+
+    def segment(walk: Walk, span: tuple[Array, Array]) -> tuple[Walk, Walk]:
+        def one(walk: Walk, time: Array) -> tuple[Walk, None]:
+            moved = kernel.advance(steps, walk, time)
+            return jax.tree.map(lambda a, b: jnp.where(time < span[1], a, b), moved, walk), None
+
+        return jax.lax.scan(one, walk, span[0] + jnp.arange(size, dtype=jnp.int32))[0], walk
+
+    ends = np.append(edges[1:], edges[-1])
+    # A gradient runs each segment again, instead of storing every step.
+    replayed = jax.checkpoint(segment, prevent_cse=False)
+    visited = jax.lax.scan(replayed, kernel.start(key), (edges, ends))[1]
+    chosen = jax.tree.map(lambda part: part[np.searchsorted(edges, stops)], visited)
+    return jax.vmap(lambda walk, time: kernel.close(steps, walk, time))(
+        chosen, stops.astype(np.int32)
+    )
+
+
+@eqx.filter_jit
+def _run(
+    finish: Callable[[Walk], Any],
+    kernel: Kernel,
+    steps: Any,
+    seed: Array,
+    sequences: int,
+    lengths: tuple,
+) -> tuple[Any, Array]:
+    """`finish` of each closed walk, as [lengths, sequences], and whether all were faithful."""
+    axis = steps_axes(steps)
+
+    def batch(inputs: tuple[Array, Any]) -> tuple[Any, Array]:
+        keys = jax.vmap(sequence_key, (None, 0))(seed, inputs[0])
+        walks = jax.vmap(lambda own, key: _closed_walks(kernel, own, key, lengths), (axis, 0), 1)(
+            steps if axis is None else inputs[1], keys
+        )
+        faithful = jax.vmap(jax.vmap(kernel.is_faithful))(walks).all(0)
+        return _swapped(jax.lax.map(jax.vmap(finish), walks)), faithful
+
+    # A sequence holds a walk for each segment and each length, and readout grows with the modes.
+    cost = kernel.code.modes**3 * max(1, math.isqrt(lengths[-1]) // 10, len(lengths) // 4)
+    inputs = jnp.arange(sequences, dtype=jnp.uint32), None if axis is None else steps
+    results, faithful = in_batches(batch, inputs, max(_BATCH // cost, 256))
+    return _swapped(results), faithful.all()
+
+
+def _swapped(tree: Any) -> Any:
+    return jax.tree.map(lambda part: part.swapaxes(0, 1), tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The checked arguments that `lrb_survival` and `lrb_states` share."""
+
+    state: GridState
+    operations: tuple
+    compiler: Compiler
+    steps: Steps | None
+    seed: Array
+    sequences: int
+    lengths: tuple[int, ...]
+
+    @staticmethod
+    def of(
+        state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: str, seed: Any
+    ) -> "Plan":
+        require_state(state)
+        if state.cancelled.ndim:
+            raise InputError("Benchmarking takes one initial state. Use jax.vmap for a batch.")
+        require_size(state.code)
+        operations, lengths = (
+            as_operations(noise, state.modes),
+            checked_lengths(lengths, sort=False),
+        )
+        sequences = checks.integer("sequences", sequences, 1, 2**24)
+        if not checks.is_traced(seed):
+            seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
+        dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
+        steps: Steps | None = table_steps(state.code.lattice, str(gates), dtype)
+        if steps is None and chosen.applies_gates:
+            steps = _host_steps(state, gates, seed, sequences, lengths)
+        # These stay concrete under a caller's jit, so that a compiler can be checked at once.
+        with jax.ensure_compile_time_eval():
+            (chosen, steps), seed = cast((chosen, steps), dtype), jnp.asarray(seed, jnp.uint32)
+        channel = unless_spoilt(state.channel, state, "A benchmark of this state")
+        state = cast(dataclasses.replace(state, channel=channel, slip=None), dtype)
+        return Plan(state, operations, chosen, steps, seed, sequences, lengths)
+
+    def run(self, finish: Callable[[Walk], Any], operations: tuple) -> tuple[Any, Array]:
+        """The results, and whether the compiler was faithful, which is false only if traced."""
+        noise = cast(step_noise(operations, self.state.modes), float_dtype(self.state))
+        kernel = Kernel(self.state.code, self.compiler, noise, with_metrics=False)
+        results, faithful = _run(
+            finish, kernel, self.steps, self.seed, self.sequences, self.lengths
+        )
+        if kernel.is_exact:
+            return results, faithful
+        known = self._rehearsal if checks.is_traced(faithful) else faithful
+        if checks.is_traced(known):
+            jax.debug.callback(functools.partial(_notice, unfaithful(self.compiler)), faithful)
+        elif not known:
+            raise unfaithful(self.compiler)
+        return results, faithful
+
+    @functools.cached_property
+    def _rehearsal(self) -> Array:
+        """Whether the compiler is faithful, found while the caller is still being traced.
+
+        Its choices depend on neither the state nor the noise. Seed 0 stands in for a traced one.
+        """
+        with jax.ensure_compile_time_eval():
+            quiet = cast(step_noise(None, self.state.modes), float_dtype(self.state))
+            kernel = Kernel(undeformed(self.state.code), self.compiler, quiet, with_metrics=False)
+            seed = jnp.zeros((), jnp.uint32) if checks.is_traced(self.seed) else self.seed
+            return _run(_nothing, kernel, self.steps, seed, self.sequences, self.lengths)[1]
+
+
+def _nothing(_: Walk) -> None:
+    return None
+
+
+def _notice(error: InputError, faithful: np.ndarray) -> None:
+    if not faithful:
+        warnings.warn(f"{error} The result is NaN.", Notice, stacklevel=1)
+
+
+def unfaithful(compiler: Compiler) -> InputError:
+    return InputError(
+        f"The {compiler.name} compiler changed the logical action of a gate. "
+        "Its step must return the gate times a stabilizer."
+    )
