@@ -18,6 +18,7 @@ SECTIONS = {
     "compilers": "Compilers",
     "circuits": "Circuits",
     "schedules": "Schedules and predictions",
+    "sampling": "Shots inside JAX",
     "lrb": "Benchmarks inside JAX",
     "runs": "Runs and sweeps",
     "results": "Results",

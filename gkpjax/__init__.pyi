@@ -61,8 +61,8 @@ from .runs.sweep import run_sweep as run_sweep
 from .sampling.export import export_shots as export_shots
 from .sampling.outer.base import OuterDecoder as OuterDecoder
 from .sampling.outer.choice import outer_decoder as outer_decoder
-from .sampling.sampler import Shots as Shots
 from .sampling.sampler import ShotSampler as ShotSampler
+from .sampling.shots import Shots as Shots
 from .schedules.compiling import compile_circuit as compile_circuit
 from .schedules.prediction import Prediction as Prediction
 from .schedules.prediction import predict_circuit as predict_circuit

@@ -25,7 +25,7 @@ class Sites(NamedTuple):
 
 
 class LinearModel(NamedTuple):
-    """(x, e, values) = transfer @ (x, e) + noise of this covariance, on each site."""
+    """(y, e, values) = transfer @ (y, e) + noise of this covariance, on each site."""
 
     transfer: Float[np.ndarray, "sites 4*modes+values 4*modes"]
     covariance: Float[np.ndarray, "sites 4*modes+values 4*modes+values"]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..support.numerics import matmul
-from ..trajectories.draws import Draws
+from ..trajectories.draws import Draws, q_and_p
 from ..trajectories.points import Points, fresh_covariance, fresh_points, fresh_variances
 from .base import Correction, LinearModel, Sites
 
@@ -20,7 +20,7 @@ class Teleport(Correction):
 
     def apply(self, sites: Sites, points: Points, draws: Draws) -> tuple[Points, Array]:
         deviation = jnp.sqrt(fresh_variances(sites.epsilon)[0])[..., None, None]
-        normals = jnp.stack(draws.fold(0).normals(sites.epsilon.shape, points.e.dtype), -2)
+        normals = q_and_p(*draws.fold(0).normals(sites.epsilon.shape, points.e.dtype))
         seen = (points.e + deviation * normals).reshape(len(deviation), -1, len(draws.shots))
         return fresh_points(sites.epsilon, draws.fold(1)), matmul(sites.quadratures, seen)
 

@@ -65,11 +65,13 @@ class ErrorModel:
 
     Attributes:
         mean, variance: Those of each rounding's value, in units of the logical spacing.
-        probability: That the rounding flips, if its value is normal. It is under Gaussian noise.
+        probability: That the rounding flips, if its value is normal.
+        exact: Whether it is. Dephasing and other random channels give heavier tails, and so more
+            flips than `probability` says.
     """
 
-    def __init__(self, plan: Plan, mean: np.ndarray, variance: np.ndarray) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, mean: np.ndarray, variance: np.ndarray, exact: bool) -> None:
+        self._plan, self.exact = plan, exact
         self.mean: Float[np.ndarray, " roundings"] = mean
         self.variance: Float[np.ndarray, " roundings"] = variance
         self.probability: Float[np.ndarray, " roundings"] = flip_probability(mean, variance)

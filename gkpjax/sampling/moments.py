@@ -1,6 +1,6 @@
 """The mean and the covariance of the roundings, followed through the layers on the host.
 
-The state is (x, e) on every mode. Each layer is a sparse map (state, values) = T state + shift +
+The state is (y, e) on every mode. Each layer is a sparse map (state, values) = T state + shift +
 noise, where the noise is uncorrelated with all that came before. That is exact for the first two
 moments, with dephasing too. A loop is followed only until its turns repeat.
 """
@@ -20,6 +20,7 @@ from .pieces import ABSENT, Loop
 
 # Covariances lose digits as the square of this ratio to a fresh envelope's variance.
 _MAX_GROWTH = 1e6
+_MAX_ENTRIES = 2**23
 
 
 class OutOfReach(Exception):
@@ -141,20 +142,19 @@ class Moments:
                 once = (found.col <= new[found.row]) | ~np.isin(found.col, new)
                 self._entries.append((new[found.row[once]], found.col[once], found.data[once]))
             state, spread = state[:size], spread[:size, :size]
-        ideal = variances[:half] + variances[half:size] - 2 * spread.diagonal(half)
         ceiling = _MAX_GROWTH / (4 * np.pi * np.tanh(self._epsilon.min()))
-        if not (ideal.max() < ceiling and variances.max() < _MAX_GROWTH * ceiling):
+        if not (variances[:half].max() < ceiling and variances.max() < _MAX_GROWTH * ceiling):
             raise OutOfReach
         self._state, self._spread, self._past = state, spread, past
 
     def _noise_map(self, move: Move) -> _Map:
         size, half, rows = len(self._state), self._half, 2 * self._lowering.layout.modes
-        kick = move.kick(self._state[:rows], self._spread[:rows, :rows])
-        # Noise adds the same to x and to e.
-        x = sparse.eye_array(size, rows, format="csr")
-        both = x + sparse.eye_array(size, rows, k=-half, format="csr")
-        transfer = sparse.eye_array(size, format="csr") + both @ kick.excess @ x.T
-        return _Map(transfer, both @ kick.shift, both @ kick.covariance @ both.T, np.zeros(0, int))
+        # Noise reads x = y + e, and adds to e.
+        e = sparse.eye_array(size, rows, k=-half, format="csr")
+        x = sparse.eye_array(rows, size, format="csr") + e.T
+        kick = move.kick(x @ self._state, x @ self._spread @ x.T)
+        transfer = sparse.eye_array(size, format="csr") + e @ kick.excess @ x
+        return _Map(transfer, e @ kick.shift, e @ kick.covariance @ e.T, np.zeros(0, int))
 
     def _layer_map(self, layer: Layer) -> _Map:
         size, half = len(self._state), self._half
@@ -177,12 +177,12 @@ class Moments:
             modes, quadratures = (part[targets] for part in self._lowering.layout.padded(ABSENT))
             sites = Sites(quadratures, self._epsilon.take(modes, mode="clip"))
             local, noise = map(block_diagonal, self._correction.linear_model(sites))
-            x = (2 * modes[:, :, None].astype(int) + [0, 1]).reshape(len(rows), -1)
+            y = (2 * modes[:, :, None].astype(int) + [0, 1]).reshape(len(rows), -1)
             roundings = np.concatenate([row.sources for row in rows])
             values, real = np.full(quadratures.shape[:2], ABSENT), quadratures.any(2)
             values[real] = size + np.arange(len(roundings))
-            outputs = np.hstack([x, half + x, values]).ravel()
-            inputs = np.hstack([x, half + x]).ravel()
+            outputs = np.hstack([y, half + y, values]).ravel()
+            inputs = np.hstack([y, half + y]).ravel()
         total = size + len(roundings)
         kept = np.setdiff1d(np.arange(size), outputs)
         transfer = _placed(sparse.eye_array(len(kept)), kept, kept, (total, size))
@@ -193,13 +193,10 @@ class Moments:
         return _Map(transfer, shift, _placed(noise, outputs, outputs, (total, total)), roundings)
 
 
-_MAX_ENTRIES = 2**23
-
-
 def _later(past: sparse.csr_array, roundings: int) -> sparse.csr_array:
     return sparse.csr_array((past.data, past.indices + roundings, past.indptr), past.shape)
 
 
 def _same(first: "np.ndarray | sparse.csr_array", second: "np.ndarray | sparse.csr_array") -> bool:
-    """Entry by entry, because x may be larger than e by many orders."""
+    """Entry by entry, because y may be larger than e by many orders."""
     return 0 in first.shape or (abs(first - second) - 1e-13 * abs(first)).max() <= 1e-18

@@ -3,63 +3,35 @@
 import contextlib
 import functools
 import warnings
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..corrections.base import Correction
 from ..corrections.registry import CORRECTIONS
+from ..lattice.lattice import Lattice
 from ..noise.channels import require_key
 from ..noise.description import Noise
 from ..support import checks
 from ..support.errors import AccuracyError, InputError, Notice
-from ..support.numerics import AnyArray, cast, float_dtype
+from ..support.numerics import AnyArray, float_dtype
 from ..trajectories.banded import WIDTHS, BandedNormal
-from ..trajectories.draws import Draws
 from ..trajectories.noise import Move, as_moves
 from . import walk
-from .bits import WORD, Frames, pack, unpack
+from .bits import WORD, Frames
 from .error_model import ErrorModel
-from .frames import Region
 from .moments import Budget, Moments, OutOfReach
 from .plan import Plan
+from .shots import MAX_BLOCK, Shots, Trajectories, largest_value, sample_shots, shots_within
 
 # On the square code, one logical state differs from the mean over them by 1e-2 here.
 _LARGEST_EPSILON = 0.2
 _SHORTCUT = Budget(layers=4096, partners=WIDTHS[-1])
-_MAX_BLOCK, _VALUES_AT_ONCE, _POINTS_AT_ONCE = 1024, 2**23, 2**13
-
-
-class Shots(NamedTuple):
-    """What a `ShotSampler` returns. Each array has one row for each shot.
-
-    Attributes:
-        detectors, observables: Whether each differs from its value in the ideal circuit.
-        records: The reported outcomes, in Stim's order.
-        residues: What each rounding left over, from -1/2 to 1/2 of the logical spacing.
-        flips: Whether each rounding went wrong, which no decoder could know.
-        reliable: False where the shot outgrew the float type. Its residues are then NaN.
-    """
-
-    detectors: Bool[Array, "shots detectors"]
-    observables: Bool[Array, "shots observables"]
-    records: Bool[Array, "shots records"]
-    residues: Float[Array, "shots roundings"]
-    flips: Bool[Array, "shots roundings"]
-    reliable: Bool[Array, " shots"]
-
-
-class _Trajectories(NamedTuple):
-    """The arguments of `walk.run`."""
-
-    walk: walk.Walk
-    epsilon: Float[AnyArray, " modes"]
-    moves: tuple[Move, ...]
-    correction: Correction
+_RESIDUES_IN_A_BLOCK = 2**24
 
 
 class ShotSampler(eqx.Module):
@@ -139,8 +111,8 @@ class ShotSampler(eqx.Module):
 
     @property
     def block(self) -> int:
-        """The shots that are worked on at once. A multiple of it wastes nothing."""
-        return _shots_within(_VALUES_AT_ONCE, self.roundings)
+        """Shots to ask for at once: 1,024, which is fastest, or fewer if residues are many."""
+        return shots_within(_RESIDUES_IN_A_BLOCK, self.roundings)
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -160,6 +132,10 @@ class ShotSampler(eqx.Module):
             "may differ from them by more than 0.01.",
         )
 
+    @property
+    def _gaussian(self) -> bool:
+        return self._correction.gaussian and all(move.gaussian for move in self._moves)
+
     def _moments(self, budget: Budget | None = None) -> Moments:
         plan, epsilon = self._plan, np.asarray(self._epsilon, float)
         noise = epsilon, self._moves, self._correction
@@ -170,10 +146,12 @@ class ShotSampler(eqx.Module):
         known = self.roundings and not checks.is_traced(
             self._epsilon, self._moves, self._correction
         )
-        if known and self._correction.gaussian and all(move.gaussian for move in self._moves):
+        if known and self._gaussian:
             with contextlib.suppress(OutOfReach):
                 moments = self._moments(_SHORTCUT)
-                return BandedNormal.of(moments.mean, moments.covariance(), self.dtype)
+                if 8 * moments.variance.max() ** 0.5 < largest_value(self.dtype):
+                    mean = moments.mean - 2 * np.round(moments.mean / 2)
+                    return BandedNormal.of(mean, moments.covariance(), self.dtype)
         return None
 
     def error_model(self) -> ErrorModel:
@@ -184,7 +162,7 @@ class ShotSampler(eqx.Module):
             moments = self._moments()
         except OutOfReach:
             raise AccuracyError(_outgrown("a covariance in float64")) from None
-        return ErrorModel(self._plan, moments.mean, moments.variance)
+        return ErrorModel(self._plan, moments.mean, moments.variance, self._gaussian)
 
     def require_reliable(self, reliable: ArrayLike) -> None:
         """Raise `AccuracyError` unless every entry is true. Under jit, the caller must do this."""
@@ -198,17 +176,16 @@ class ShotSampler(eqx.Module):
         `first` is a multiple of 32, and may be traced.
         """
         require_key("None" if key is None else key)
-        shots = checks.integer("shots", shots, 1, 2**31 - _MAX_BLOCK)
+        shots = checks.integer("shots", shots, 1, 2**31 - MAX_BLOCK)
         if not checks.is_traced(first):
             first = np.uint32(checks.integer("first", first, 0, 2**32 - shots))
             if first % WORD:
                 raise InputError(f"first must be a multiple of {WORD}; got {first}.")
         source: Any = self._source
         if isinstance(source, walk.Walk):
-            source = _Trajectories(source, self._epsilon, self._moves, self._correction)
-        block = min(self.block, max(WORD, 1 << (shots - 1).bit_length()))
+            source = Trajectories(source, self._epsilon, self._moves, self._correction)
         arrays = source, self._frames, self._reference, key, jnp.asarray(first)
-        result = _sample(*arrays, shots, block, self.dtype)
+        result = sample_shots(*arrays, shots, self.dtype)
         if not checks.is_traced(result):
             self.require_reliable(result.reliable)
         return result
@@ -228,7 +205,7 @@ def _outgrown(what: str) -> str:
 
 
 @functools.lru_cache(maxsize=128)
-def _largest_epsilon(lattice: Any) -> float:
+def _largest_epsilon(lattice: Lattice) -> float:
     return _LARGEST_EPSILON * 2 * (lattice.shortest_logicals**2).sum(1).min(initial=np.inf)
 
 
@@ -240,59 +217,3 @@ def _checked_dtype(dtype: Any, *inputs: Any) -> np.dtype:
     if jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):
         raise InputError("float64 needs jax.config.update('jax_enable_x64', True).")
     return np.dtype(dtype)
-
-
-def _shots_within(entries: int, each: int) -> int:
-    """A power of two, such that this many shots have about so many entries."""
-    return int(np.clip(1 << (entries // max(each, 1)).bit_length() >> 1, WORD, _MAX_BLOCK))
-
-
-@eqx.filter_jit
-def _sample(
-    source: BandedNormal | _Trajectories,
-    frames: Frames,
-    reference: Array,
-    key: PRNGKeyArray,
-    first: Array,
-    shots: int,
-    block: int,
-    dtype: np.dtype,
-) -> Shots:
-    source, roundings = cast(source, dtype), frames.sizes[Region.FLIP]
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    banded = isinstance(source, BandedNormal)
-
-    def rounded(numbers: Array) -> tuple[Array, Array, Array]:
-        draws = Draws(words, numbers).fold(0)
-        if isinstance(source, BandedNormal):
-            values, reliable = source.sample(draws), jnp.ones(len(numbers), bool)
-        else:
-            values, reliable = walk.run(**source._asdict(), roundings=roundings, draws=draws)
-        # A large value has too few digits left for its residue.
-        reliable &= (jnp.abs(values) < 1e-3 / jnp.finfo(dtype).eps).all(0)
-        nearest = jnp.round(values)
-        flips = pack(nearest != 2 * jnp.round(nearest / 2))
-        residues = jnp.where(reliable[None], values - nearest, jnp.nan)
-        if isinstance(source, BandedNormal):
-            flips, residues = flips[source.places], residues[source.places]
-        return flips, residues.T, reliable
-
-    def one_block(numbers: Array) -> Shots:
-        # Trajectories are fastest while they fit in the cache, and frames with many words.
-        part = block if banded else min(block, _shots_within(_POINTS_AT_ONCE, len(source.epsilon)))
-        flips, residues, reliable = jax.lax.map(rounded, numbers.reshape(-1, part))
-        flips = flips.swapaxes(0, 1).reshape(roundings, block // WORD)
-        bits = frames.run(flips, Draws(words, numbers).fold(1))
-        return Shots(
-            unpack(bits[Region.DETECTOR]),
-            unpack(bits[Region.OBSERVABLE]),
-            unpack(bits[Region.RECORD]) ^ reference[None],
-            residues.reshape(block, roundings),
-            unpack(flips),
-            reliable.reshape(block),
-        )
-
-    count = -(-shots // block)
-    starts = jnp.asarray(first).astype(jnp.uint32) + block * jnp.arange(count, dtype=jnp.uint32)
-    blocks = jax.lax.map(lambda start: one_block(start + np.arange(block, dtype=np.uint32)), starts)
-    return Shots(*(part.reshape(count * block, *part.shape[2:])[:shots] for part in blocks))

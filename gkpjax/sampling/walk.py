@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..corrections.base import Correction, Sites
-from ..support.numerics import AnyArray, small_sum
+from ..support.numerics import AnyArray
 from ..trajectories.draws import Draws
 from ..trajectories.noise import Move
 from ..trajectories.points import Points, fresh_points
@@ -30,8 +30,15 @@ class Stages(NamedTuple):
     shifts: Float[AnyArray, "stages width"]
 
     def sum(self, stage: Array, points: Float[Array, "modes 2 shots"]) -> Array:
-        rows = points.reshape(-1, points.shape[-1]).at[self.sources[stage]].get(mode="clip")
-        return small_sum(self.weights[stage][..., None] * rows, 1)
+        rows = points.reshape(-1, points.shape[-1])
+
+        def add(term: int | Array, total: Array) -> Array:
+            read = rows.at[self.sources[stage, :, term]].get(mode="clip")
+            return total + self.weights[stage, :, term][:, None] * read
+
+        total = jnp.zeros((self.targets.shape[1], rows.shape[1]), rows.dtype)
+        terms = self.sources.shape[2]
+        return jax.lax.fori_loop(0, terms, add, total, unroll=min(terms, 8))
 
 
 class Walk(NamedTuple):
@@ -62,7 +69,7 @@ def tabulate(lowering: Lowering, sequence: np.ndarray) -> Walk:
             for layer in layers
             if layer.kind == kind
         ]
-        width, layers = staged([groups for groups, _ in own], [n for _, n in own], overhead=2)
+        width, layers = staged([groups for groups, _ in own], [n for _, n in own], overhead=8)
         counts.append(iter(map(len, layers)))
         stages = [stage for layer in layers for stage in layer]
         # A padded term of a sum reads row 0, with weight 0.
@@ -91,7 +98,7 @@ def tabulate(lowering: Lowering, sequence: np.ndarray) -> Walk:
 class _State(NamedTuple):
     points: Points
     values: Float[Array, "roundings shots"]
-    reach: Float[Array, " shots"]
+    reach: Float[Array, "width shots"]
 
 
 def _put(array: Array, rows: Array, values: Array) -> Array:
@@ -111,13 +118,13 @@ def run(
     epsilon = epsilon[walk.origins]
 
     def gate(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
-        x, e = (rows.sum(stage, part) for part in state.points)
-        x = x + rows.shifts[stage][:, None]
+        y, e = (rows.sum(stage, part) for part in state.points)
+        y = y + rows.shifts[stage][:, None]
         points = (
             _put(old.reshape(-1, shots), rows.targets[stage], new).reshape(old.shape)
-            for old, new in zip(state.points, (x, e), strict=True)
+            for old, new in zip(state.points, (y, e), strict=True)
         )
-        reach = jnp.maximum(state.reach, jnp.abs(x - e).max(0))
+        reach = jnp.maximum(state.reach, jnp.abs(y))
         return _State(Points(*points), state.values, reach)
 
     def measure(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
@@ -143,12 +150,11 @@ def run(
         return state._replace(points=Points(*points))
 
     def tick(rows: None, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
-        x, e = state.points
+        y, e = state.points
         for index, move in enumerate(moves):
-            change = move.change(x[:modes], draws.fold(index))
-            change = jnp.pad(change, ((0, len(x) - modes), (0, 0), (0, 0)))
-            x, e = x + change, e + change
-        return state._replace(points=Points(x, e))
+            change = move.change((y + e)[:modes], draws.fold(index))
+            e = e + jnp.pad(change, ((0, len(e) - modes), (0, 0), (0, 0)))
+        return state._replace(points=Points(y, e))
 
     actions: list[Callable[..., _State]] = [gate, measure, correct, refresh, tick]
 
@@ -167,8 +173,10 @@ def run(
         return state, None
 
     zeros = jnp.zeros((len(epsilon), 2, shots), dtype)
-    state = _State(Points(zeros, zeros), jnp.zeros((roundings, shots), dtype), zeros[0, 0])
+    gates = walk.stages[Kind.GATE]
+    reach = jnp.zeros((1 if gates is None else gates.targets.shape[1], shots), dtype)
+    state = _State(Points(zeros, zeros), jnp.zeros((roundings, shots), dtype), reach)
     steps = jnp.arange(len(walk.order)), walk.order, walk.offsets
     state = jax.lax.scan(cycle, state, steps)[0]
     fresh = 1 / (4 * np.pi * jnp.tanh(epsilon.min()))
-    return state.values, state.reach**2 * jnp.finfo(dtype).eps < _ROUNDING * fresh
+    return state.values, state.reach.max(0) ** 2 * jnp.finfo(dtype).eps < _ROUNDING * fresh

@@ -1,5 +1,8 @@
 """Draws from a normal distribution whose covariance is sparse, with one normal for each value."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +18,8 @@ from .draws import Draws
 # Few widths, so that the points of a sweep share a compiled kernel.
 WIDTHS = 8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512
 _MAX_ENTRIES = 2**25
+
+T = TypeVar("T")
 
 
 class BandedNormal(eqx.Module):
@@ -54,16 +59,16 @@ class BandedNormal(eqx.Module):
         means = np.pad(mean[order], (0, padding)).astype(dtype).reshape(-1, width)
         return BandedNormal(means, factor.reshape(-1, width, 2 * width), places)
 
-    def sample(self, draws: Draws) -> Float[Array, "rows shots"]:
-        """The rows in the order of the factor."""
+    def sample(self, draws: Draws, read: Callable[[Float[Array, "rows shots"]], T]) -> T:
+        """What `read` makes of the values, row by row. It gets them a tile at a time."""
         count, width = self.mean.shape
 
-        def tile(before: Array, parts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def tile(before: Array, parts: tuple[Array, Array, Array]) -> tuple[Array, T]:
             index, mean, factor = parts
             normals = draws.fold(index).normals((width // 2,), mean.dtype)
             both = jnp.concatenate([before[width:], *normals])
-            return both, mean[:, None] + matmul(factor, both)
+            return both, read(mean[:, None] + matmul(factor, both))
 
         start = jnp.zeros((2 * width, len(draws.shots)), self.mean.dtype)
         rows = jax.lax.scan(tile, start, (jnp.arange(count), self.mean, self.factor))[1]
-        return rows.reshape(count * width, -1)
+        return jax.tree.map(lambda part: part.reshape(count * width, -1)[self.places], rows)

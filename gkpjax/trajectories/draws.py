@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -51,6 +51,12 @@ def box_muller(a: Array, b: Array) -> tuple[Array, Array]:
     return radius * cos, radius * sin
 
 
+def q_and_p(q: Float[Array, "*modes shots"], p: Array) -> Float[Array, "*modes 2 shots"]:
+    """A stack of the two. A selection fuses with its neighbours, where a concatenation does not."""
+    first = np.array([[True], [False]])[(None,) * (q.ndim - 1)]
+    return jnp.where(first, q[..., None, :], p[..., None, :])
+
+
 class Draws(NamedTuple):
     """A stream of random numbers for these shots. Use it once, or `fold` it for each use."""
 
@@ -69,20 +75,23 @@ class Draws(NamedTuple):
 
     def normals(self, shape: tuple[int, ...], dtype: Any) -> tuple[Float[Array, "... shots"], ...]:
         """Two independent arrays of standard normals."""
-        rows = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        first, second = self.once(lambda: box_muller(*self.bits(rows)))
-        return first.astype(dtype), second.astype(dtype)
+        pairs = self.normal_pairs(shape)
+        return pairs.real.astype(dtype), pairs.imag.astype(dtype)
 
-    def once(self, pair: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Two arrays from one pass.
+    def normal_pairs(self, shape: tuple[int, ...]) -> Complex[Array, "... shots"]:
+        """The same two, as the real and imaginary parts of one array."""
+        rows = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        return self.once(lambda: box_muller(*self.bits(rows)))
+
+    def once(self, pair: Callable[[], tuple[Array, Array]]) -> Complex[Array, "..."]:
+        """Two arrays from one pass, as the parts of a complex one.
 
         A fused loop has one output, so XLA would repeat all the shared work for each reader. A
         complex array is one output, and a branch that is always taken keeps its readers out.
         """
         both = lambda: jax.lax.complex(*pair())  # noqa: E731
         never = lambda: jnp.zeros_like(jax.eval_shape(both))  # noqa: E731
-        joined = jax.lax.cond((self.key[0] | 1) > 0, both, never)
-        return joined.real, joined.imag
+        return jax.lax.cond((self.key[0] | 1) > 0, both, never)
 
     def keys(self) -> PRNGKeyArray:
         """One of JAX's keys for each shot."""

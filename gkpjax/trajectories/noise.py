@@ -17,7 +17,7 @@ from ..noise.description import Noise, Operation, as_operations, is_random, traj
 from ..support import checks
 from ..support.errors import InputError
 from ..support.numerics import AnyArray, cast, matmul, matvec, namespace
-from .draws import Draws, cos_sin
+from .draws import Draws, cos_sin, q_and_p
 
 MAX_SAMPLED_MODES = 256
 _MAX_RANDOM_ENTRIES = 4096
@@ -62,7 +62,7 @@ class Damping(Move):
     variance: Float[AnyArray, " modes"]
 
     def change(self, x: Array, draws: Draws) -> Array:
-        normals = jnp.stack(draws.normals(x.shape[:1], x.dtype), 1)
+        normals = q_and_p(*draws.normals(x.shape[:1], x.dtype))
         return self.excess[:, None, None] * x + jnp.sqrt(self.variance)[:, None, None] * normals
 
     def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
@@ -75,15 +75,18 @@ class Turning(Move):
     variance: Float[AnyArray, " modes"]
 
     def change(self, x: Array, draws: Draws) -> Array:
-        normals = jnp.concatenate(draws.normals((-(-len(x) // 2),), x.dtype))[: len(x)]
+        pairs, modes = draws.normal_pairs((-(-len(x) // 2),)), np.arange(len(x))
 
         def versine_and_sine() -> tuple[Array, Array]:
+            own = pairs.at[modes // 2].get(mode="promise_in_bounds")
+            normals = jnp.where(modes[:, None] % 2, own.imag, own.real).astype(x.dtype)
             half = jnp.sqrt(self.variance)[:, None] / 2 * normals
             cos, sin = cos_sin(half - np.pi * jnp.round(half / np.pi))
             return 2 * sin * sin, 2 * sin * cos
 
-        (versine, sine), q, p = draws.once(versine_and_sine), x[:, 0], x[:, 1]
-        return jnp.stack([sine * p - versine * q, -sine * q - versine * p], 1)
+        turn, q, p = draws.once(versine_and_sine), x[:, 0], x[:, 1]
+        versine, sine = turn.real, turn.imag
+        return q_and_p(sine * p - versine * q, -sine * q - versine * p)
 
     def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
         # A mode's second moment keeps its trace, and the rest shrinks by exp(-2 v). The mean
@@ -114,7 +117,7 @@ class Affine(Move):
 
     def change(self, x: Array, draws: Draws) -> Array:
         shape = -1, len(self.shift), x.shape[-1]
-        normals = jnp.stack(draws.normals(x.shape[:1], x.dtype), 1).reshape(shape)
+        normals = q_and_p(*draws.normals(x.shape[:1], x.dtype)).reshape(shape)
         moved = matmul(self.excess[None], x.reshape(shape)) + matmul(self.factor[None], normals)
         return (moved + self.shift[None, :, None]).reshape(x.shape)
 
@@ -139,7 +142,7 @@ class Sampled(Move):
             move = Affine.of(cast(trajectory(self.channel, self.modes, key), x.dtype))
             return matvec(move.excess, point) + matvec(move.factor, normals) + move.shift
 
-        normals = jnp.stack(draws.fold(0).normals(x.shape[:1], x.dtype), 1)
+        normals = q_and_p(*draws.fold(0).normals(x.shape[:1], x.dtype))
         shots = draws.fold(1).keys(), *(a.reshape(-1, x.shape[-1]).T for a in (x, normals))
         return jax.lax.map(one, shots, batch_size=self._batch(x.shape[-1])).T.reshape(x.shape)
 
