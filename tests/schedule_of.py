@@ -1,45 +1,15 @@
-"""Schedules for the tests of sampling."""
-
-import dataclasses
-import functools
-import types
+"""Schedules and comparisons for the tests of sampling."""
 
 import jax
 import numpy as np
 import stim
 
 import gkpjax as gk
-from gkpjax.circuits.instructions import Gate, Repeat
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Step(gk.ScheduleStep):
-    tableau: stim.Tableau = None
-
-
-@functools.cache
-def _gate(code, sites, name, qubits):
-    return gk.logical_gate(gk.direct_sum(*[code] * sites), name, qubits)
-
-
-def schedule_of(text, code=None):
-    code = code or gk.square()
-    circuit = gk.read_circuit(stim.Circuit(str(text)), keep_noise=True).compact()
-    held = len(code.qudit_dimensions)
-
-    def step(item):
-        if isinstance(item, Repeat):
-            return Repeat(item.count, tuple(map(step, item.body)))
-        if not isinstance(item, Gate):
-            return item
-        sites = list(dict.fromkeys(q // held for q in item.qubits))
-        local = tuple(sites.index(q // held) * held + q % held for q in item.qubits)
-        gate = _gate(code, len(sites), item.name, local)
-        modes = tuple(s * code.modes + m for s in sites for m in range(code.modes))
-        where = item.name, item.qubits, "", modes, gate.symplectic, gate.shift
-        return _Step(*where, 0, 0, 0, 0, 0, False, item.tableau)
-
-    return types.SimpleNamespace(unit_code=code, program=tuple(map(step, circuit.program)))
+def schedule_of(text, code=None, compiler="constant", **options):
+    circuit = gk.read_circuit(stim.Circuit(str(text)), keep_noise=True)
+    return gk.compile_circuit(circuit, code=code, compiler=compiler, **options)
 
 
 def by_trajectories(schedule, epsilon, noise, shots):

@@ -122,7 +122,7 @@ class FrameLowering:
         match instruction:
             case ScheduleStep(qubits=qubits):
                 bits = [bit for qubit in qubits for bit in _bits(qubit, "Y")]
-                rows = self._action(instruction.tableau)  # type: ignore
+                rows = self._action(instruction.tableau)
                 self._add(*(Assignment(bits[k], [bits[j] for j in terms]) for k, terms in rows))
             case ops.Measurement(qubit, basis):
                 self._sum_into(_bits(qubit, error_before(basis))[0], [self._next(Region.FLIP)])

@@ -16,11 +16,13 @@ from ..corrections.registry import CORRECTIONS
 from ..lattice.lattice import Lattice
 from ..noise.channels import require_key
 from ..noise.description import Noise
+from ..schedules.numbering import noise_on_used_modes, on_used_modes
+from ..schedules.schedule import Schedule
 from ..support import checks
 from ..support.errors import AccuracyError, InputError, Notice
 from ..support.numerics import AnyArray, float_dtype
 from ..trajectories.banded import WIDTHS, BandedNormal
-from ..trajectories.noise import Move, as_moves
+from ..trajectories.noise import Move, acts_on_each_mode, as_moves
 from . import walk
 from .bits import WORD, Frames
 from .error_model import ErrorModel
@@ -40,9 +42,15 @@ class ShotSampler(eqx.Module):
     Args:
         schedule: From `compile_circuit`.
         epsilon: That of every fresh state: one number, or one for each mode.
-        noise: A channel or a list of them, which acts on every mode at each TICK.
+        noise: A channel or a list of them, which acts on every mode at each TICK. A Gaussian
+            operation or channel on one mode acts on each mode alone.
         correction: What `I[correct]` does.
         dtype: float32 or float64. By default that of the inputs, or JAX's.
+
+    >>> schedule = gk.compile_circuit(stim.Circuit("X 0\\nTICK\\nM 0"))
+    >>> sampler = gk.ShotSampler(schedule, epsilon=0.1, noise=gk.Loss(0.99))
+    >>> bool(sampler(jax.random.key(0), 1000).records.mean() > 0.99)
+    True
     """
 
     model: ClassVar[str] = (
@@ -59,7 +67,7 @@ class ShotSampler(eqx.Module):
 
     def __init__(
         self,
-        schedule: Any,
+        schedule: Schedule | Plan,
         *,
         epsilon: ArrayLike = 0.1,
         noise: Noise = None,
@@ -68,9 +76,13 @@ class ShotSampler(eqx.Module):
     ) -> None:
         plan = self._plan = schedule if isinstance(schedule, Plan) else Plan(schedule)
         self._frames, self._reference = plan.frames, plan.reference
-        epsilon = checks.positive_epsilon(epsilon)
+        used = plan.used_modes, plan.all_modes
+        epsilon = on_used_modes(checks.positive_epsilon(epsilon), *used)
         self._epsilon = checks.per_mode("epsilon", epsilon, self.modes)
-        self._moves = as_moves(noise, self.modes)
+        operations: list[Any] = []
+        for entry in noise if isinstance(noise, list | tuple) else [noise]:
+            operations += [entry] if acts_on_each_mode(entry) else noise_on_used_modes(entry, *used)
+        self._moves = as_moves(operations, self.modes)
         named = not isinstance(correction, Correction)
         self._correction = CORRECTIONS[correction]() if named else correction  # type: ignore
         self.dtype = _checked_dtype(dtype, self._epsilon, noise)
@@ -86,7 +98,7 @@ class ShotSampler(eqx.Module):
 
     @property
     def modes(self) -> int:
-        """The number of modes."""
+        """The number of modes in use."""
         return self._plan.layout.modes
 
     @property

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..circuits.instructions import Basis
-from ..compilers.sites.layout import fill
 from ..decoders.axes import pauli
-from ..lattice.code import Code, require_code
+from ..lattice.code import Code
 from ..lattice.lattice import Lattice
 from ..support.numerics import times_omega
 
@@ -56,11 +55,11 @@ def _translation(lattice: Lattice, qubit: int, basis: Basis) -> Float[np.ndarray
 
 
 class SiteLayout:
-    """Enough copies of `code` to hold `qubits`, laid out as `direct_sum` does."""
+    """Enough copies of an undeformed `code` to hold `qubits`, laid out as `direct_sum` does."""
 
     def __init__(self, code: Code, qubits: int) -> None:
-        held = len(require_code(code).logical_pairs)
-        lattice = fill(code, held).lattice
+        held = len(code.lattice.logical_pairs)
+        lattice = code.lattice
         copies = max(1, -(-qubits // held))
         number = {pair: qubit for qubit, pair in enumerate(lattice.logical_pairs)}
         self.modes, self.qubits = copies * lattice.modes, copies * held

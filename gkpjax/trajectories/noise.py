@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..gaussian.operation import Gaussian
 from ..noise.channels import Channel, Dephasing, GaussianChannel, PhaseInsensitive
-from ..noise.description import Noise, Operation, as_operations, is_random, trajectory
+from ..noise.description import Operation, is_random, trajectory
 from ..support import checks
 from ..support.errors import InputError
 from ..support.numerics import AnyArray, cast, matmul, matvec, namespace
@@ -212,22 +213,17 @@ def _factor(Y: Float[AnyArray, "dim dim"]) -> Float[AnyArray, "dim dim"]:
     return jax.lax.scan(eliminate, Y, jnp.arange(len(Y)))[1].T
 
 
-def _width(entry: object, modes: int) -> int:
-    if isinstance(entry, Gaussian | GaussianChannel):
-        shift = entry.shift if isinstance(entry, Gaussian) else entry.d
-        return 1 if shift.shape == (2,) else modes
-    return modes
+def acts_on_each_mode(noise: object) -> bool:
+    """Whether this is a Gaussian operation or channel on one mode."""
+    if isinstance(noise, Gaussian):
+        return noise.shift.shape == (2,)
+    return isinstance(noise, GaussianChannel) and noise.d.shape == (2,)
 
 
-def _operations(noise: Noise, modes: int) -> list[Operation]:
-    entries = noise if isinstance(noise, list | tuple) else [noise]
-    return [one for entry in entries for one in as_operations(entry, _width(entry, modes))]
-
-
-def as_moves(noise: Noise, modes: int) -> tuple[Move, ...]:
-    """The noise in time order. A Gaussian operation or channel on one mode acts on each."""
+def as_moves(operations: Iterable[Operation], modes: int) -> tuple[Move, ...]:
+    """The noise of one tick, in time order."""
     moves: list[Move] = []
-    for operation in _operations(noise, modes):
+    for operation in operations:
         name = type(operation).__name__
         if isinstance(operation, PhaseInsensitive):
             gain, variance = (
@@ -245,7 +241,8 @@ def as_moves(noise: Noise, modes: int) -> tuple[Move, ...]:
             if is_random(operation, modes):
                 moves.append(Turning(variance))
         elif isinstance(operation, Gaussian | GaussianChannel):
-            moves.append(Affine.of(trajectory(operation, _width(operation, modes), None)))
+            width = 1 if acts_on_each_mode(operation) else modes
+            moves.append(Affine.of(trajectory(operation, width, None)))
         elif modes > MAX_SAMPLED_MODES:
             raise InputError(
                 f"{name} gives dense matrices on all {modes:,} modes, and the limit for that is "
