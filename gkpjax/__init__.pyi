@@ -56,7 +56,11 @@ from .results.fit import Fit as Fit
 from .results.lifetimes import Interval as Interval
 from .results.loading import load_results as load_results
 from .results.result import LRBResult as LRBResult
+from .results.shots import SampleResult as SampleResult
+from .results.threshold import Threshold as Threshold
+from .results.threshold import thresholds as thresholds
 from .runs.run import run_lrb as run_lrb
+from .runs.sample import sample_circuit as sample_circuit
 from .runs.sweep import run_sweep as run_sweep
 from .sampling.export import export_shots as export_shots
 from .sampling.outer.base import OuterDecoder as OuterDecoder

@@ -74,10 +74,10 @@ class Circuit:
         if len(used) in (0, self.qubits):
             return self
         program = renumbered(self.program, {qubit: k for k, qubit in enumerate(used)})
-        labels = tuple(map(self._label, used))
+        labels = tuple(map(self.label, used))
         return circuit_of(program, len(used), labels.__getitem__, self.notices)
 
-    def _label(self, qubit: int) -> str:
+    def label(self, qubit: int) -> str:
         return self.labels[qubit]
 
     def to_stim(self) -> stim.Circuit:
@@ -144,7 +144,7 @@ class _ProgramCircuit(Circuit):
             return f"expands past the limit of {MAX_OPERATIONS:,} gates"
         return None
 
-    def _label(self, qubit: int) -> str:
+    def label(self, qubit: int) -> str:
         return self._name(qubit)
 
     def tableau(self) -> stim.Tableau:

@@ -1,7 +1,6 @@
 """gkpjax compile."""
 
 import json
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,49 +8,22 @@ from typing import Any
 import click
 
 from ..compilers.registry import COMPARED, COMPILERS
-from ..lattice.registry import CODES
 from ..noise.registry import STRENGTHS
-from ..schedules.registry import CORRECT_AFTER, NOISE_AFTER
+from ..schedules.registry import NOISE_AFTER
 from ..support.errors import InputError, Notice
 from ..support.files import write_text
 from . import options, running
+from .circuit_options import choices, circuit_options
 from .output import claim_outputs
-
-
-def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
-    if text is None or text in ("line", "ring"):
-        return text
-    edges = [re.fullmatch(r"\s*(\d{1,9})\s*[-:]\s*(\d{1,9})\s*", part) for part in text.split(",")]
-    if None in edges:
-        raise click.BadParameter(f"expected line, ring or edges such as 0-1,1-2; got {text!r}.")
-    return [(int(edge[1]), int(edge[2])) for edge in edges if edge]
-
-
-def _choices(table: dict[str, str]) -> str:
-    return " or ".join(f"{name} ({meaning})" for name, meaning in table.items())
 
 
 @click.command("compile")
 @click.argument("file", type=options.FILE)
 @click.option("--compiler", default="lift", help=f"One of {COMPILERS} that applies gates.")
-@click.option(
-    "--code",
-    default="square",
-    help=f"A code of qubits, repeated to hold the circuit's: a file, or one of {CODES}.",
-)
-@options.order_option
-@click.option("--correct-after", help=f"Add corrections: {_choices(CORRECT_AFTER)}.")
-@click.option("--max-squeezing-db", type=float, help="Cap the squeezing of each step.")
-@click.option(
-    "--coupling",
-    callback=_coupling,
-    help="The modes that a step may mix: line, ring, or edges such as 0-1,1-2.",
-)
+@circuit_options
 @click.option("--pauli-frame", is_flag=True, help="Leave logical Paulis to software.")
 @click.option("--beam-width", default=32, help="Envelopes kept when lift searches ahead.")
-@click.option(
-    "--epsilon",
-    type=options.PER_MODE,
+@options.epsilon_options(
     help="Envelope parameter. This option or any noise asks for predictions.  [default: 0.1]",
 )
 @options.noise_options(benchmark=False)
@@ -60,7 +32,7 @@ def _choices(table: dict[str, str]) -> str:
 )
 @click.option(
     "--noise-after",
-    help=f"Where predictions charge the noise: {_choices(NOISE_AFTER)}.  [default: steps]",
+    help=f"Where predictions charge the noise: {choices(NOISE_AFTER)}.  [default: steps]",
 )
 @click.option("--trajectories", default=128, help="Trajectories that average the dephasing.")
 @click.option("--samples", default=2**16, help="Terms drawn from a sum that is too long.")

@@ -7,13 +7,13 @@ import click
 
 from ..compilers.registry import BENCHMARKED, COMPILERS
 from . import options, running
-from .options import PER_MODE, NumberList
+from .options import NumberList
 from .output import Output, output_options
 
 
 @click.command("lrb")
 @options.code_options
-@click.option("--epsilon", type=PER_MODE, default="0.1", help="Envelope size; 0.1 is about 10 dB.")
+@options.epsilon_options(default="0.1", help="Envelope size; 0.1 is about 10 dB.")
 @options.noise_options(benchmark=True)
 @click.option("--compilers", default=",".join(BENCHMARKED), help=f"Any of {COMPILERS}.")
 @click.option("--walk-length", default=2, help="Most stabilizer generators that gs tries per step.")
@@ -24,6 +24,7 @@ from .output import Output, output_options
 @click.option("--seed", default=0, help="With its index, fixes a sequence.")
 @click.option("--precision", help="float64 or float32.  [default: float64; float32 on a TPU]")
 @click.option("--tolerance", default=1e-8, help="Truncation error allowed in each survival.")
+@running.sequence_options
 @running.run_options
 @output_options
 def command(

@@ -65,3 +65,19 @@ def _decimal_comma(text: str, is_count: bool) -> tuple[bool, bool]:
         bool(re.search(r",0\d", text) or (whole_after_zero and not is_count)),
         bool(re.fullmatch(r"\+?\d+,[1-9]\d*(e[-+]?\d+)?", text, re.IGNORECASE)),
     )
+
+
+class _Count(click.ParamType):
+    """A whole number, which may be written as 1e6."""
+
+    name = "integer"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        if not re.fullmatch(r"\d+(_\d+)*|\d+(\.\d+)?[eE]\+?\d\d?", str(value)) or float(value) % 1:
+            self.fail(
+                f"expected a whole number, such as 1000000 or 1e6; got {value!r}.", param, ctx
+            )
+        return int(float(value))
+
+
+COUNT = _Count()

@@ -11,7 +11,7 @@ from ..noise.registry import STRENGTHS
 from ..support.errors import InputError
 from ..support.tables import aligned
 from . import options, running
-from .options import PER_MODE, NumberList
+from .options import NumberList
 from .output import claim_outputs
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _ENSEMBLE_ONLY = "length", "gates", "decoder", "frame"
 @click.argument("file", type=options.FILE, required=False)
 @options.code_options
 @options.noise_options(benchmark=True)
-@click.option("--epsilon", "start", type=PER_MODE, default="0.1", help="Where the search starts.")
+@options.epsilon_options("start", default="0.1", help="Where the search starts.")
 @click.option("--bounds", type=NumberList(float), default="0.01,0.5", help="The range of epsilon.")
 @click.option("--compiler", default="lift", help=f"{COMPILERS}.")
 @click.option("--length", default=100, help="Steps in each random sequence.")

@@ -1,16 +1,19 @@
 """Options and set-up that several commands share."""
 
+import functools
 import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from ..clifford.registry import GATE_SETS
 from ..decoders.registry import DECODERS, FRAMES
 from ..lattice.registry import CODES
 from ..noise.registry import STRENGTHS, Strength
+from ..support.units import EPSILON_SPELLINGS, one_epsilon
 from .number_list import NumberList
 
 PER_MODE = NumberList(float, scalar=True)
@@ -45,6 +48,26 @@ benchmark_options = combined(
     click.option("--decoder", default="homodyne", help=f"{DECODERS}."),
     click.option("--frame", default="lab", help="; ".join(map(", ".join, FRAMES.items())) + "."),
 )
+
+
+def epsilon_options(name: str = "epsilon", **option: Any) -> Decorator:
+    """--epsilon and its other spellings. The command gets whichever is given, as epsilon."""
+
+    def converting(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def run(**settings: Any) -> Any:
+            default, source = settings[name], click.get_current_context().get_parameter_source(name)
+            stated = {key: settings.pop(key) for key in EPSILON_SPELLINGS}
+            stated["epsilon"] = None if source is ParameterSource.DEFAULT else default
+            return command(**settings | {name: one_epsilon(stated, default)})
+
+        return run
+
+    others = (
+        click.option(f"--{key.replace('_', '-')}", type=PER_MODE, help=spelling.help)
+        for key, spelling in EPSILON_SPELLINGS.items()
+    )
+    return combined(click.option("--epsilon", name, type=PER_MODE, **option), *others, converting)
 
 
 def noise_options(*, benchmark: bool) -> Decorator:

@@ -1,4 +1,4 @@
-"""A command's output files, and the table, JSON, CSV and picture of lrb, sweep and report."""
+"""A command's output files, and the table, JSON, CSV and picture of runs and reports."""
 
 import contextlib
 import csv
@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -16,9 +16,6 @@ from ..support import ledger
 from ..support.errors import InputError
 from ..support.files import legible, require_writable, standard_stream, write_text
 from . import options
-
-if TYPE_CHECKING:
-    from ..results.result import LRBResult
 
 output_options = options.combined(
     click.option("--csv", "table", type=options.FILE, help="Write one row per curve and length."),
@@ -71,7 +68,7 @@ def claim_outputs(
 
 @dataclasses.dataclass(frozen=True)
 class Output:
-    """Where benchmarks go. Making one claims its files, and the result file `out` with them."""
+    """Where results go. Making one claims its files, and the result file `out` with them."""
 
     table: Path | None
     plot: Path | None
@@ -81,7 +78,7 @@ class Output:
     def __post_init__(self) -> None:
         claim_outputs(data=[self.table], pictures=[self.plot], results=[self.out])
 
-    def show(self, results: Sequence["LRBResult"], *, listed: bool = True) -> None:
+    def show(self, results: Sequence[Any], *, listed: bool = True) -> None:
         # Each is tried even if another fails, as printing does into a closed pipe.
         with contextlib.ExitStack() as afterwards:
             if self.plot:
@@ -91,32 +88,46 @@ class Output:
                 afterwards.callback(write_csv, rows, self.table)
             self._print(results, listed)
 
-    def _print(self, results: Sequence["LRBResult"], listed: bool) -> None:
-        from ..results.result import FORMAT_VERSION
+    def _print(self, results: Sequence[Any], listed: bool) -> None:
+        from ..results.shots import SampleResult
+        from ..results.shots_table import format_shots, shots_report
         from ..results.table import format_results
 
+        sampled = isinstance(results[0], SampleResult)
         if not self.as_json:
-            click.echo(legible(format_results(results)))
-        elif listed:
-            header = {"format": "gkpjax-lrb-report", "version": FORMAT_VERSION}
-            options.print_json(header | {"results": [result.to_dict() for result in results]})
-        else:
+            click.echo(legible(format_shots(results) if sampled else format_results(results)))
+        elif not listed:
             options.print_json(results[0].to_dict())
+        else:
+            options.print_json(shots_report(results) if sampled else _report(results))
 
 
-def _draw(results: Sequence["LRBResult"], path: Path) -> None:
-    from ..plot import lrb, style
+def _report(results: Sequence[Any]) -> dict[str, Any]:
+    from ..results.result import FORMAT_VERSION
 
-    style.save(lrb.survival(results[0]) if len(results) == 1 else lrb.lifetimes(results), path)
+    header = {"format": "gkpjax-lrb-report", "version": FORMAT_VERSION}
+    return header | {"results": [result.to_dict() for result in results]}
+
+
+def _draw(results: Sequence[Any], path: Path) -> None:
+    from ..plot import lrb, shots, style
+    from ..results.shots import SampleResult
+
+    one, several = (
+        (shots.detector_rates, shots.error_rates)
+        if isinstance(results[0], SampleResult)
+        else (lrb.survival, lrb.lifetimes)
+    )
+    style.save(one(results[0]) if len(results) == 1 else several(results), path)
 
 
 def _holds_results(path: Path) -> bool:
-    from ..results.records import MAGIC
+    from ..results.records import holds_results
 
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return MAGIC in file.read(2 * len(MAGIC))
+        return holds_results(file.read(48))
 
 
 def write_csv(rows: list[dict[str, Any]], path: Path) -> None:

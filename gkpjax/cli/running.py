@@ -10,18 +10,29 @@ import click
 
 from ..support.errors import InputError
 from . import cluster, options
+from .number_list import COUNT
 
 _CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.+?)'")
 # Beyond this, one host thread cannot keep the CPU devices busy. Use more processes instead.
 _MOST_CPU_DEVICES = 16
 
-run_options = options.combined(
+sequence_options = options.combined(
     click.option(
         "--sequences",
         type=int,
         help="Random sequences per curve.  [default: 256; a limit of 1000000 with a target]",
     ),
     click.option("--target-stderr", type=float, help="Stop a curve at this standard error."),
+)
+shot_options = options.combined(
+    click.option(
+        "--shots",
+        type=COUNT,
+        help="Shots per point.  [default: 100000; a limit of 1e8 with a target]",
+    ),
+    click.option("--max-errors", type=COUNT, help="Stop a point at this many errors."),
+)
+run_options = options.combined(
     click.option("--out", type=options.FILE, help="Result file to create, resume or extend."),
     click.option(
         "--memory",

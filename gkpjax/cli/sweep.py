@@ -11,12 +11,14 @@ from .output import Output, output_options
 
 @click.command("sweep")
 @click.argument("study", type=options.FILE)
+@running.sequence_options
+@running.shot_options
 @running.run_options
 @output_options
 def command(
     study: Path, table: Path | None, plot: Path | None, as_json: bool, **settings: Any
 ) -> None:
-    """Benchmark every point of the grid in a TOML file.
+    """Run every point of the grid in a TOML file.
 
     Its keys are the options of `gkpjax lrb`, and a list is an axis:
 
@@ -25,6 +27,13 @@ def command(
         compilers = ["gs", "lift"]
         epsilon = [0.07, 0.1, 0.14]
         transmissivity = 0.998
+
+    With the key `circuit`, they are the options of `gkpjax sample`:
+
+    \b
+        circuit = ["d3.stim", "d5.stim"]
+        squeezing_db = [10, 11, 12]
+        outer_decoder = "analog"
     """
     prints = running.set_up(settings)
     from ..runs.sweep import run_sweep

@@ -22,14 +22,20 @@ Noise = Operation | Strengths | Sequence[Operation | Strengths] | None
 
 def as_operations(noise: Any, modes: int) -> tuple[Operation, ...]:
     """A `Noise` as a checked tuple."""
+    operations = listed_operations(noise)
+    for operation in operations:
+        if isinstance(operation, Gaussian):
+            require_single("The Gaussian operation", operation, modes)
+    return operations
+
+
+def listed_operations(noise: Any) -> tuple[Operation, ...]:
     entries = () if noise is None else noise if isinstance(noise, list | tuple) else (noise,)
     operations = tuple(
         itertools.chain(*(_named(one) if isinstance(one, Mapping) else [one] for one in entries))
     )
     for operation in operations:
-        if isinstance(operation, Gaussian):
-            require_single("The Gaussian operation", operation, modes)
-        elif not isinstance(operation, Channel):
+        if not isinstance(operation, Gaussian | Channel):
             raise InputError(
                 "Expected a Gaussian, a channel such as gkpjax.Loss(0.999), strengths such as "
                 f"{{'transmissivity': 0.999}}, or a list of them; got {type(operation).__name__}."

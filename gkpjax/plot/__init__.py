@@ -4,11 +4,14 @@ from .history import history
 from .lrb import envelope_metrics, lifetimes, survival
 from .phase_space import envelope, lattice, marginal, wigner
 from .schedule import schedule
+from .shots import detector_rates, error_rates
 from .timeline import timeline
 
 __all__ = [
+    "detector_rates",
     "envelope",
     "envelope_metrics",
+    "error_rates",
     "history",
     "lattice",
     "lifetimes",

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..results.curves import Curve
+from ..results.places import heading, varying
 from ..results.result import LRBResult
-from ..results.table import heading, varying
 from ..support import checks
 from ..support.errors import InputError, unknown_name
 from .style import MARKERS, axes_or_new, literal, series_style

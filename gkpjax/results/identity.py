@@ -10,7 +10,7 @@ from ..noise.registry import ALWAYS_LISTED, NOISELESS
 
 Description = dict[str, Any]
 # These name or annotate a run, and do not change its numbers.
-_REMARKS = "label", "lift_proven_minimal"
+_REMARKS = "label", "lift_proven_minimal", "source", "distance", "error_means", "model"
 # Settings that format version 1 did not have. At its default such a setting is no part of a run's
 # identity, so adding one leaves every stored identifier valid.
 LATER_DEFAULTS: dict[str, Any] = {

@@ -4,43 +4,56 @@ import json
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 from ..support.errors import InputError, Notice
 from ..support.files import checked_path, legible, reading
 from .identity import Description, identifier
-from .records import read_contents
+from .places import told_apart
+from .records import SHOTS, Format, read_contents, same_kind
 from .result import LRBResult, notice_flagged
 from .tally import Tally
 
 # One curve from each seed, with the description and the compiler's label that it came with.
-_Seeds = dict[int, tuple[Description, str, Tally]]
+_Seeds = dict[int, tuple[Description, str, Any]]
 
 
-def load_results(*paths: str | os.PathLike) -> list[LRBResult]:
+def load_results(*paths: str | os.PathLike) -> list[Any]:
     """The results in files written by `out=` or `--out`, one for each configuration.
 
-    Curves that differ only in their seed are pooled. A sequence that several files hold counts
-    once. A file may be incomplete, or still being written.
+    Each is an `LRBResult` or a `SampleResult`. Runs that differ only in their seed are pooled. A
+    sequence or shot that several files hold counts once. A file may be incomplete, or still being
+    written.
     """
     if len(paths) == 1 and isinstance(paths[0], list | tuple):
         paths = tuple(paths[0])
     if not paths:
         raise InputError("Give at least one result file.")
     curves: dict[tuple, _Seeds] = {}
-    for path in paths:
-        _gather(checked_path("Each result file", path), curves)
+    kind = None
+    for path in (checked_path("Each result file", path) for path in paths):
+        if (found := _gather(path, curves)) is not None:
+            kind = same_kind(kind or found, found, path)
     if not curves:
-        raise InputError("The result files hold no finished sequences yet.")
+        raise InputError("The result files hold no finished sequences or shots yet.")
+    if kind == SHOTS:
+        return told_apart([tally.result(one) for one, _, tally in map(_pooled, curves.values())])
     results: dict[tuple, list[LRBResult]] = {}
     for (point, *_), seeds in curves.items():
-        _join(results.setdefault((point, *sorted(seeds)), []), _pooled(seeds))
+        settings, name, tally = _pooled(seeds)
+        _join(results.setdefault((point, *sorted(seeds)), []), curves_of(settings, {name: tally}))
     combined = [result for group in results.values() for result in group]
     for result in combined:
         notice_flagged(result)
-    return combined
+    return told_apart(combined)
 
 
-def _gather(path: Path, curves: dict[tuple, _Seeds]) -> None:
+def curves_of(settings: Description, tallies: dict[str, Tally]) -> LRBResult:
+    floor = 1 / settings["dimension"]
+    return LRBResult(settings, tuple(tally.curve(name, floor) for name, tally in tallies.items()))
+
+
+def _gather(path: Path, curves: dict[tuple, _Seeds]) -> Format | None:
     """A seed's sequences count from 0 in every file, so the longest copy holds all the others."""
     with reading(path) as file:
         contents = read_contents(file, path)
@@ -56,15 +69,17 @@ def _gather(path: Path, curves: dict[tuple, _Seeds]) -> None:
             if (tally := contents.tallies.get((key, name))) is None:
                 missing += 1
                 continue
-            kind = json.dumps(compiler | {"lengths": tally.lengths}, sort_keys=True)
+            kind = json.dumps(compiler | {"lengths": tally.layout}, sort_keys=True)
             seeds = curves.setdefault((point, name, kind), {})
             if seed not in seeds or tally.count > seeds[seed][2].count:
                 seeds[seed] = description, name, tally
     if missing:
-        warnings.warn(f"{path}: {missing} curve(s) have no sequences yet.", Notice, stacklevel=3)
+        what = "point(s) have no shots" if contents.kind == SHOTS else "curve(s) have no sequences"
+        warnings.warn(f"{path}: {missing} {what} yet.", Notice, stacklevel=3)
+    return contents.kind
 
 
-def _pooled(seeds: _Seeds) -> LRBResult:
+def _pooled(seeds: _Seeds) -> tuple[Description, str, Any]:
     (description, name, tally), *others = (seeds[seed] for seed in sorted(seeds))
     for *_, other in others:
         tally.absorb(other)
@@ -73,7 +88,7 @@ def _pooled(seeds: _Seeds) -> LRBResult:
         "seed": sorted(seeds) if others else description["seed"],
         "compilers": {name: description["compilers"][name]},
     }
-    return LRBResult(settings, (tally.curve(name, 1 / description["dimension"]),))
+    return settings, name, tally
 
 
 def _join(results: list[LRBResult], single: LRBResult) -> None:

@@ -1,13 +1,12 @@
 """Benchmarking results as text."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from ..noise.registry import NOISELESS
 from ..support.tables import aligned
 from .curves import Curve, Curves
 from .lifetimes import Interval
+from .places import heading, varying
 
 _USUAL_RATIOS = ("gs", "random-walk"), ("lift", "random-walk"), ("lift", "gs")
 _LIFETIME_COLUMNS = "lifetime [95%]", "1/e crossing [95%]"
@@ -39,33 +38,6 @@ def _curve_table(curve: Curve) -> str:
         rows.append([str(length), survival, stderr, *numbers, str(curve.flagged[i])])
     shown = rows if curve.flagged.any() else [row[:-1] for row in rows]
     return f"{curve.compiler} ({curve.sequences:,} sequences)\n{aligned(shown)}"
-
-
-def varying(results: Sequence[Curves]) -> list[str]:
-    """The coordinates that tell these results apart."""
-    places = [result.coordinates() for result in results]
-    keys = [key for key in places[0] if any(place[key] != places[0][key] for place in places)]
-    if len({(place["code"], place["modes"], place["dimension"]) for place in places}) == len(
-        {(place["code"], place["modes"]) for place in places}
-    ):
-        keys = [key for key in keys if key != "dimension"]
-    return keys
-
-
-def heading(results: Sequence[Curves], width: int = 100) -> str:
-    """The settings that the results share. Those that are switched off are left out."""
-    places = [result.coordinates() for result in results]
-    unremarkable = NOISELESS | {"walk_length": 2, "precision": "float64", "tolerance": 1e-8}
-    pairs = [
-        # A no-break space keeps each name on the line of its value.
-        f"{key} {value}".replace(" ", "\xa0")
-        for key, value in places[0].items()
-        if all(place[key] == value for place in places)
-        if value not in (None, unremarkable.get(key))
-        if key != "code" or results[0].settings["label"]
-    ]
-    text = textwrap.fill(f"LRB: {', '.join(pairs)}", width, break_on_hyphens=False)
-    return text.replace("\xa0", " ")
 
 
 def _notes(result: Curves) -> list[str]:

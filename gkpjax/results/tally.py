@@ -84,6 +84,11 @@ class Tally:
         self._peaks = np.maximum(self._peaks, peaks)
 
     @property
+    def layout(self) -> tuple[int, ...]:
+        """What two tallies must share to be added up."""
+        return self.lengths
+
+    @property
     def stderr(self) -> Column | None:
         return np.sqrt(self._squares / (self.count - 1) / self.count) if self.count > 1 else None
 

@@ -7,26 +7,25 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import filelock
 
 from .. import __version__
 from ..support.errors import InputError, Notice
 from .identity import LATER_DEFAULTS, Description, essence
-from .records import Contents, CurveKey, header_line, read_contents
-from .tally import Tally
+from .records import CURVES, Contents, CurveKey, Format, header_line, read_contents, same_kind
 
 
 class Writer:
     """A result file that this process alone appends to. Without a path, it does nothing."""
 
-    def __init__(self, path: Path | None) -> None:
-        self._path = path
+    def __init__(self, path: Path | None, kind: Format = CURVES) -> None:
+        self._path, self._kind = path, kind
         self._file: BinaryIO | None = None
         self._held = contextlib.ExitStack()
 
-    def resume(self, points: dict[str, Description]) -> dict[CurveKey, Tally]:
+    def resume(self, points: dict[str, Description]) -> dict[CurveKey, Any]:
         """Open or create the file for these points, and return what it holds already."""
         path = self._path
         if path is None:
@@ -42,13 +41,16 @@ class Writer:
             buffered.seek(0)
             contents = read_contents(buffered, path)
         if contents.points:
+            same_kind(self._kind, contents.kind or self._kind, path)
             _require_same_run(contents, points, path)
         with self._explaining_failure():
             if contents.end < os.fstat(file.fileno()).st_size:
                 file.truncate(contents.end)
             file.seek(max(contents.end - 1, 0))
             unfinished = file.read(1) not in (b"", b"\n")
-        self.append(b"\n" * unfinished + (b"" if contents.points else header_line(points)))
+        self.append(
+            b"\n" * unfinished + (b"" if contents.points else header_line(self._kind, points))
+        )
         return contents.tallies
 
     def append(self, lines: bytes) -> None:
@@ -84,7 +86,7 @@ class Writer:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"Cannot write {self._path}: {error.strerror}. The finished sequences are safe; "
+                f"Cannot write {self._path}: {error.strerror}. What it holds is safe; "
                 "make room and repeat the command to resume.",
             ) from error
 
@@ -116,6 +118,8 @@ def _difference(old: Description, new: Description, place: str = "") -> str:
             continue
         if key == "code":
             return "its code has other generators or another gauge"
+        if key == "circuit":
+            return "its circuit is another"
         if isinstance(there, dict) and isinstance(here, dict):
             if there.keys() == here.keys():
                 return _difference(there, here, f"{key} ")

@@ -1,10 +1,7 @@
-"""The host loop: which sequences are still needed, in which batches, and where they go."""
+"""Collecting the sequences of benchmarks: which points share a program, a pilot and a walk."""
 
-import contextlib
-import dataclasses
-import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -12,16 +9,17 @@ from tqdm import tqdm
 
 from ..noise.step import step_noise
 from ..results.identity import Description, identifier
-from ..results.records import CurveKey, block_line
+from ..results.loading import curves_of
+from ..results.places import told_apart
+from ..results.records import CURVES, block_line
 from ..results.result import LRBResult
 from ..results.tally import GROUPS, Samples, Tally, blocks
-from ..results.writer import Writer
-from ..support.errors import InputError
 from . import devices
 from .description import describe
-from .engine import Chunk, Engine, OverBudget, stack_columns
+from .engine import Chunk, Engine, stack_columns
 from .lengths import PILOT_SEQUENCES, automatic_lengths
-from .settings import Effort, Settings
+from .loop import Effort, Loop, OverBudget, Run, resumed
+from .settings import Settings
 
 T = TypeVar("T")
 # Noises share a walk if their curves are about as long, since all run to the longest length.
@@ -34,37 +32,26 @@ _SAMPLE_BYTES = 256
 
 def collect(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
     """One result for each distinct point."""
-    with (
-        jax.enable_x64(points[0].precision == "float64"),
-        contextlib.closing(Writer(effort.out)) as writer,
-    ):
-        named: dict[str, Settings] = {}
-        described: dict[str, Description] = {}
-        for point in points:
-            description = describe(point, stored=effort.out is not None)
-            if (key := identifier(description)) not in named:
-                named[key], described[key] = point, description
-        _require_agreement((list(named), effort.sequences, effort.target_stderr))
-        tallies = devices.on_first_process(lambda: writer.resume(described))
-        memory = min(devices.on_every_process(lambda: effort.memory or devices.default_memory()))
-        for keys in _grouped(named, lambda key: _programs(named[key], described[key])):
-            engine, own = None, {key: named[key] for key in keys}
-            for name in own[keys[0]].compilers:
-                if not all(_finished(tallies.get((key, name)), effort) for key in keys):
-                    engine = engine or Engine(own[keys[0]], memory)
-                    _Curves(engine, name, own, tallies, effort, writer).complete()
-    return [
-        LRBResult(
-            described[key],
-            tuple(tallies[key, name].curve(name, 1 / one.code.dimension) for name in one.compilers),
-        )
-        for key, one in named.items()
-    ]
+    with jax.enable_x64(points[0].precision == "float64"):
+        described = [describe(point, stored=effort.out is not None) for point in points]
+        with resumed(described, effort, CURVES) as run:
+            for group in _grouped(
+                run.points.items(), lambda e: _programs(points[e[1]], described[e[1]])
+            ):
+                engine, own = None, {key: points[index] for key, index in group}
+                first = points[group[0][1]]
+                for name in first.compilers:
+                    if not all(
+                        _Curves.is_finished(run.tallies.get((k, name)), effort) for k in own
+                    ):
+                        engine = engine or Engine(first, run.memory)
+                        _Curves(run, name, engine, own).complete()
 
+    def result(key: str, settings: Description) -> LRBResult:
+        tallies = {name: run.tallies[key, name] for name in settings["compilers"]}
+        return curves_of(settings, tallies)
 
-def _require_agreement(plan: object) -> None:
-    if any(other != plan for other in devices.on_every_process(lambda: plan)):
-        raise InputError("The processes of this job differ in their settings. Give all the same.")
+    return told_apart([result(*entry) for entry in run.wanted])
 
 
 def _grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
@@ -81,47 +68,27 @@ def _programs(point: Settings, description: Description) -> Hashable:
     return identifier(description, "epsilon", *point.strengths), shapes, noise
 
 
-def _finished(tally: Tally | None, effort: Effort) -> bool:
-    """The target is checked at multiples of 256 only, so that chunking does not move the stop."""
-    if tally is None or not tally.count:
-        return False
-    if tally.count >= effort.sequences:
-        return True
-    if effort.target_stderr is None or tally.count % GROUPS:
-        return False
-    return bool(np.max(tally.stderr) <= effort.target_stderr)  # type: ignore[arg-type]
-
-
-@dataclasses.dataclass
-class _Curves:
+class _Curves(Loop):
     """One compiler's curves at points that run the same programs."""
 
-    engine: Engine
-    name: str
-    points: dict[str, Settings]
-    tallies: dict[CurveKey, Tally]
-    effort: Effort
-    writer: Writer
+    trial: ClassVar[str] = "sequence"
 
-    def __post_init__(self) -> None:
-        self._on_host = self.engine.draws_on_host(self.name)
-        size = devices.batch_size(self.effort.sequences, padded=not self._on_host)
-        self._size = min(devices.on_every_process(lambda: size))
+    def __init__(self, run: Run, name: str, engine: Engine, points: dict[str, Settings]) -> None:
+        self.engine, self.points, self._on_host = engine, points, engine.draws_on_host(name)
+        super().__init__(run, name, devices.batch_size(run.effort.count, padded=not self._on_host))
+
+    @staticmethod
+    def has_reached(tally: Any, target: float) -> bool:
+        return not tally.count % GROUPS and bool(np.max(tally.stderr) <= target)
 
     def complete(self) -> None:
-        with self._bar("choosing lengths, at {n}") as bar:
+        with self.bar("choosing lengths, at {n}") as bar:
             for keys in self._by_noise(
-                k for k in self.points if (k, self.name) not in self.tallies
+                k for k in self.points if (k, self.name) not in self.run.tallies
             ):
                 self._choose_lengths(keys, lambda length: bar.update(length - bar.n))
         for batch in self._batches():
             self._run(batch)
-
-    def _tally(self, key: str) -> Tally:
-        return self.tallies[key, self.name]
-
-    def _pending(self, keys: Iterable[str]) -> list[str]:
-        return [key for key in keys if not _finished(self._tally(key), self.effort)]
 
     def _by_noise(self, keys: Iterable[str]) -> list[list[str]]:
         """Points that differ only in epsilon differ only in their readout."""
@@ -133,30 +100,30 @@ class _Curves:
         points, count = [self.points[key] for key in keys], self.engine.mesh.size
 
         def pilot() -> list[tuple[int, ...]]:
-            size = min(self._size, -(-PILOT_SEQUENCES // count)) if self._on_host else self._size
+            size = min(self.size, -(-PILOT_SEQUENCES // count)) if self._on_host else self.size
             return automatic_lengths(self.engine, self.name, points, size * count, report)
 
         given = points[0].lengths[self.name]
-        chosen = [given] * len(keys) if given else self._within_memory(pilot)[0]
+        chosen = [given] * len(keys) if given else self.within_memory(pilot)[0]
         for key, lengths in zip(keys, chosen, strict=True):
-            self.tallies[key, self.name] = Tally(lengths)
+            self.run.tallies[key, self.name] = Tally(lengths)
 
     def _batches(self) -> Iterator[list[list[str]]]:
         def longest(keys: list[str]) -> int:
-            return max(self._tally(key).lengths[-1] for key in keys)
+            return max(self.tally(key).lengths[-1] for key in keys)
 
-        waiting = sorted(self._by_noise(self._pending(self.points)), key=longest)
+        waiting = sorted(self._by_noise(self.pending(self.points)), key=longest)
         while waiting:
             limit = _LENGTH_SPREAD * longest(waiting[0])
             count = sum(longest(keys) <= limit for keys in waiting[:_MOST_NOISES])
-            if self.effort.sequences * longest(waiting[0]) < _LEAST_SHARED_STEPS:
+            if self.run.effort.count * longest(waiting[0]) < _LEAST_SHARED_STEPS:
                 count = 1
             yield waiting[:count]
             waiting = waiting[count:]
 
     def _run(self, batch: list[list[str]]) -> None:
         """Complete the curves of a batch, which lists the points of each noise."""
-        engine, total = self.engine, self.effort.sequences
+        engine, total = self.engine, self.run.effort.count
         noises = [engine.noise_for(self.points[keys[0]]) for keys in batch]
         readers = {
             key: (engine.reader_for(self.points[key]), noise)
@@ -164,8 +131,8 @@ class _Curves:
             for key in keys
         }
 
-        def simulate() -> dict[str, Samples]:
-            share, wanted = self._size * engine.mesh.size, {k: self._tally(k).lengths for k in keys}
+        def simulate(keys: list[str], first: int, bar: tqdm) -> dict[str, Samples]:
+            share, wanted = self.size * engine.mesh.size, {k: self.tally(k).lengths for k in keys}
             if (needed := _SAMPLE_BYTES * share * sum(map(len, wanted.values()))) > engine.memory:
                 raise OverBudget(needed)
             indices = first + share * jax.process_index() + np.arange(share)
@@ -180,50 +147,18 @@ class _Curves:
                         columns[key].append(chunk.read(*readers[key]))
             return {key: stack_columns(found) for key, found in columns.items()}
 
-        layout = "{percentage:3.0f}%|{bar}| {n}/{total} sequences [{elapsed}<{remaining}]"
-        with self._bar(layout, total, min(self._tally(key).count for key in readers)) as bar:
-            while keys := self._pending(readers):
-                first = min(self._tally(key).count for key in keys)
-                self._keep(self._within_memory(simulate), first)
+        self.fill(list(readers), simulate)
 
-    def _keep(self, shares: list[dict[str, Samples]], first: int) -> None:
+    def keep(self, shares: list[dict[str, Samples]], first: int) -> bytes:
         lines = []
         for key in shares[0]:
             parts = zip(*(share[key] for share in shares), strict=True)
-            samples, tally = Samples(*map(np.concatenate, parts)), self._tally(key)
-            stop = min(first + len(samples.survival), self.effort.sequences)
+            samples, tally = Samples(*map(np.concatenate, parts)), self.tally(key)
+            stop = min(first + len(samples.survival), self.run.effort.count)
             for block in blocks(samples, first, tally.count, stop):
                 tally.add(block)
-                if self.effort.out:
+                if self.run.effort.out:
                     lines.append(block_line((key, self.name), tally.lengths, block))
-                if _finished(tally, self.effort):
+                if self.is_finished(tally, self.run.effort):
                     break
-        devices.on_first_process(lambda: self.writer.append(b"".join(lines)))
-
-    def _within_memory(self, work: Callable[[], T]) -> list[T]:
-        """Each process's result, after shrinking the chunks until they fit the budget."""
-        while True:
-            try:
-                return devices.on_every_process(work)
-            except OverBudget as over:
-                needed, memory = over.args[0], self.engine.memory
-                if self._size == 1:
-                    raise InputError(
-                        f"One {self.name} sequence on each device needs {needed / 1e9:.2g} GB, "
-                        f"over the budget of {memory / 1e9:.2g} GB. Raise memory (--memory)."
-                    ) from None
-                self._size = 1 << max(int(self._size * memory / needed).bit_length() - 1, 0)
-
-    def _bar(self, layout: str, total: int | None = None, initial: int = 0) -> tqdm:
-        return tqdm(
-            desc=self.name,
-            total=total,
-            initial=initial,
-            bar_format="{desc}: " + layout,
-            disable=not self.effort.progress or jax.process_index() > 0,
-            delay=0 if total else 0.5,
-            leave=False,
-            miniters=1,
-            # A log file gets an update now and then, not ten a second.
-            mininterval=0.1 if sys.stderr.isatty() else 5,
-        )
+        return b"".join(lines)

@@ -62,6 +62,8 @@ def describe_code(code: Code) -> dict[str, list]:
 
 def kind(value: Any, registry: Registry, stored: bool) -> str:
     """The registered name, if that says all. Private fields follow from the others."""
+    if isinstance(value, str):
+        return value
     options = {field.name for field in dataclasses.fields(value) if field.name[0] != "_"}
     named = registry.holds(value) and options <= _DESCRIBED
     return value.name if named else fingerprint(value, stored)

@@ -16,19 +16,15 @@ from ..lrb.plan import steps_axes, unfaithful
 from ..lrb.reading import Reader, Reading
 from ..noise.step import StepNoise, step_noise
 from ..results.tally import Samples
-from ..support.errors import InputError
 from ..support.numerics import cast
 from . import devices
+from .loop import OverBudget
 from .settings import Settings
 
 # The host regains control this often, to show progress and to notice an interrupt.
 _STEPS_PER_CALL = 1024
 # A readout holds hundreds of terms for each sequence, so fewer of them fit a processor's cache.
 _CPU_READ_BATCH = 256
-
-
-class OverBudget(InputError):
-    """A chunk needs more bytes, `args[0]`, than the budget allows. It was not run."""
 
 
 @eqx.filter_jit

@@ -16,7 +16,8 @@ from ..noise.description import Noise
 from ..results.result import LRBResult, notice_flagged
 from ..support.errors import Notice
 from .collect import collect
-from .settings import Effort, Settings, checked_effort, checked_settings
+from .loop import Effort
+from .settings import Settings, checked_effort, checked_settings
 
 
 def run_lrb(
@@ -82,17 +83,17 @@ def run_points(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
     results = collect(points, effort)
     for result in results:
         notice_flagged(result)
-    curves, target = [curve for result in results for curve in result], effort.target_stderr
-    if any(curve.sequences > effort.sequences for curve in curves):
+    curves, target = [curve for result in results for curve in result], effort.target
+    if any(curve.sequences > effort.count for curve in curves):
         warnings.warn(
-            f"{effort.out} holds more than {effort.sequences:,} sequences; all of them are used.",
+            f"{effort.out} holds more than {effort.count:,} sequences; all of them are used.",
             Notice,
             stacklevel=3,
         )
     if target and (short := [c for c in curves if c.stderr is None or np.max(c.stderr) > target]):
         warnings.warn(
             f"{len(short)} curve(s), first {short[0].compiler}, have not reached a standard error "
-            f"of {target:g} in {effort.sequences:,} sequences. Allow more sequences.",
+            f"of {target:g} in {effort.count:,} sequences. Allow more sequences.",
             Notice,
             stacklevel=3,
         )

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,13 +22,13 @@ from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support import checks
 from ..support.errors import InputError, unknown_name
-from ..support.files import checked_path, legible
-from ..support.precision import default_precision
+from ..support.files import legible
+from ..support.precision import checked_precision
+from .loop import Effort
 
 MAX_SEQUENCES = 2**31 - 1
 _SEQUENCES, _SEQUENCES_WITH_TARGET = 256, 1_000_000
 MIN_EPSILON, MAX_EPSILON = 1e-3, 10
-PRECISIONS = ("float64", "float32")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,36 +71,15 @@ class Settings:
         return as_operations([self.strengths, *self.noise], self.code.modes)
 
 
-@dataclasses.dataclass(frozen=True)
-class Effort:
-    """How far and by what means to run. None of it changes a sequence. `memory` is in bytes."""
-
-    sequences: int
-    target_stderr: float | None
-    out: Path | None
-    memory: float | None
-    progress: bool
-
-
 def checked_effort(
     sequences: Any, target_stderr: Any, out: Any, memory: Any, progress: bool
 ) -> Effort:
     if sequences is None:
         sequences = _SEQUENCES if target_stderr is None else _SEQUENCES_WITH_TARGET
-    return Effort(
-        checks.integer("sequences", sequences, 1, MAX_SEQUENCES),
-        None if target_stderr is None else _positive("target_stderr", target_stderr),
-        None if out is None else checked_path("out", out),
-        None if memory is None else 1e9 * _positive("memory (in GB)", memory),
-        progress,
-    )
-
-
-def _positive(name: str, value: Any) -> float:
-    number = checks.finite_array(name, value)
-    if number.ndim or isinstance(value, bool) or number <= 0:
-        raise InputError(f"{name} must be one positive number; got {value!r:.80}.")
-    return float(number)
+    count = checks.integer("sequences", sequences, 1, MAX_SEQUENCES)
+    if target_stderr is not None:
+        target_stderr = checks.positive_number("target_stderr", target_stderr)
+    return Effort.checked(count, target_stderr, out, memory, progress)
 
 
 def checked_settings(
@@ -131,10 +109,7 @@ def checked_settings(
             f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON} in a benchmark; got {epsilon}."
         )
     as_decoder(decoder), is_tracked(frame)
-    if precision is None:
-        precision = default_precision()
-    if precision not in PRECISIONS:
-        raise unknown_name("precision", precision, PRECISIONS)
+    precision = checked_precision(precision)
     allowed = checks.finite_array("tolerance", tolerance)
     if allowed.ndim or not 1e-15 <= allowed <= 1e-2:
         raise InputError(f"tolerance must be one number from 1e-15 to 0.01; got {tolerance}.")

@@ -88,6 +88,13 @@ def host_strength(name: str, value: Any, modes: int) -> np.ndarray:
     return np.asarray(values if np.ptp(values) else values[0])
 
 
+def positive_number(name: str, value: Any) -> float:
+    number = finite_array(name, value)
+    if number.ndim or isinstance(value, bool) or number <= 0:
+        raise InputError(f"{name} must be one positive number; got {value!r:.80}.")
+    return float(number)
+
+
 def integer(name: str, value: Any, low: int, high: int) -> int:
     try:
         number = operator.index(value)

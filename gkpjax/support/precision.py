@@ -4,10 +4,20 @@ from contextlib import AbstractContextManager
 
 import jax
 
+from .errors import unknown_name
+
+_PRECISIONS = "float64", "float32"
+
 
 def default_precision() -> str:
     """float64, except on a TPU, which has no 64-bit arithmetic. Asking starts JAX's backend."""
     return "float32" if jax.default_backend() == "tpu" else "float64"
+
+
+def checked_precision(precision: str | None) -> str:
+    if precision is not None and precision not in _PRECISIONS:
+        raise unknown_name("precision", precision, _PRECISIONS)
+    return precision or default_precision()
 
 
 def in_default_precision() -> AbstractContextManager:

@@ -1,0 +1,90 @@
+"""Pictures of sampled circuits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..results.places import heading
+from ..results.shots import SampleResult
+from ..results.threshold import axis_of, families, thresholds
+from ..support import checks
+from .style import COLOURS, MARKERS, axes_or_new, literal
+
+_LINES = "-", "--", ":", "-."
+_AXIS_LABELS = {"squeezing_db": "squeezing (dB)"}
+
+
+def error_rates(results: Sequence[SampleResult], *, ax: Axes | None = None) -> Axes:
+    """The logical error rate against the squeezing, for each distance, with the threshold.
+
+    If the squeezing is fixed, the axis is the noise strength that varies, or else the circuit.
+    Bars are 95% intervals, and an arrow marks the upper bound of a point without errors.
+    """
+    crossings, against = thresholds(results), axis_of(results)
+    ax = axes_or_new(ax, (8.0, 4.6))
+    names = _names(results)
+    for row, (settings, circuits) in enumerate(families(results, against).items()):
+        rest = [f"{key.replace('_', ' ')} {value}" for key, value in settings]
+        series = circuits if against else {"": [one for each in circuits.values() for one in each]}
+        for circuit, curve in sorted(series.items(), key=lambda pair: list(names).index(pair[0])):
+            slot = list(names).index(circuit) if against else row
+            style = {"color": COLOURS[-1 - slot % len(COLOURS)], "marker": MARKERS[-3 - row % 5]}
+            line = _LINES[row % len(_LINES)] if against else "none"
+            places = [one.coordinates() for one in curve]
+            x = [place[against] if against else literal(place["circuit"]) for place in places]
+            label = literal(", ".join(filter(None, [names[circuit], *rest])))
+            _draw(ax, np.array(x), curve, label=label, linestyle=line, **style)
+    for threshold in crossings:
+        if (found := threshold.crossing).value is not None:
+            label = f"threshold {found.value:.6g}" if against == "transmissivity" else None
+            ax.axvline(
+                found.value,
+                color="0.4",
+                linewidth=0.8,
+                label=label or f"threshold {found.value:.4g}",
+            )
+            if found.low is not None and found.high is not None:
+                ax.axvspan(found.low, found.high, color="0.5", alpha=0.2, linewidth=0)
+    ax.set_yscale("log")
+    ax.set_xlabel(_AXIS_LABELS.get(against or "", (against or "circuit").replace("_", " ")))
+    ax.set_ylabel("logical errors per shot")
+    ax.set_title(literal(heading(results, width=80, title="Shots")), fontsize="small")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _names(results: Sequence[SampleResult]) -> dict[str, str]:
+    """Each circuit's entry in the legend, by distance: that alone, if it tells them apart."""
+    distances = {result.settings["source"]: result.settings["distance"] for result in results}
+    unique = None not in distances.values() and len(set(distances.values())) == len(distances)
+    ordered = sorted(distances, key=lambda name: distances[name] or 0)
+    return {name: f"d = {distances[name]}" if unique else name for name in ordered} | {"": ""}
+
+
+def _draw(ax: Axes, x: np.ndarray, curve: list[SampleResult], **style: str) -> None:
+    rate, low, high = np.array([(one.error_rate, *one.error_rate_interval) for one in curve]).T
+    seen = rate > 0
+    bars = [(rate - low)[seen], (high - rate)[seen]]
+    ax.errorbar(x[seen], rate[seen], bars, linewidth=1, capsize=2, markersize=4, **style)
+    ax.plot(x[~seen], high[~seen], marker=r"$\downarrow$", linestyle="none", color=style["color"])
+
+
+def detector_rates(result: SampleResult, *, ax: Axes | None = None) -> Axes:
+    """How often each detector fires, in the circuit's order, beside the logical error rate."""
+    checks.instance("result", result, SampleResult, "gkpjax.sample_circuit(circuit)")
+    ax = axes_or_new(ax, (7.2, 4.4))
+    ax.plot(result.detector_rates, ".", color=COLOURS[4], markersize=4, label="detectors")
+    if len(result.observable_rates):
+        undecoded = result.observable_rates.mean()
+        ax.axhline(undecoded, color=COLOURS[5], linestyle="--", label="observables, undecoded")
+    ax.axhline(result.error_rate, color=COLOURS[1], label=f"error rate {result.rate_text()}")
+    ax.axhspan(*result.error_rate_interval, color=COLOURS[1], alpha=0.2, linewidth=0)
+    ax.set_ylim(bottom=0)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.set_xlabel("detector")
+    ax.set_ylabel("rate per shot")
+    ax.set_title(literal(heading([result], width=90, title="Shots")), fontsize="small")
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,48 @@
+"""Several results of sampling as text, or as plain values."""
+
+from collections.abc import Sequence
+
+from ..support.tables import aligned
+from .places import heading, varying
+from .shots import SUMMARY_VERSION, SampleResult
+from .threshold import Threshold, thresholds
+
+
+def threshold_text(threshold: Threshold) -> str:
+    crossing, (small, large) = threshold.crossing, threshold.distances
+    family = "".join(f", {key} {value}" for key, value in threshold.settings.items())
+    start = f"Threshold in {threshold.against} (distances {small} and {large}{family}):"
+    if crossing.value is None:
+        return f"{start} not determined; {crossing.reason}."
+    # A transmissivity needs the digits after its nines.
+    digits = 6 if threshold.against in ("transmissivity", "gain") else 4
+    value, low, high = (
+        "?" if end is None else f"{end:.{digits}g}"
+        for end in (crossing.value, crossing.low, crossing.high)
+    )
+    return f"{start} {value} [{low}, {high}]"
+
+
+def format_shots(results: Sequence[SampleResult]) -> str:
+    """One row for each result, and the thresholds."""
+    if len(results) == 1:
+        return str(results[0])
+    keys = varying(results)
+    rows = [[*keys, "shots", "errors", "error rate [95%]"]]
+    for result in results:
+        place = result.coordinates()
+        cells = ["-" if place[key] is None else str(place[key]) for key in keys]
+        rows.append([*cells, f"{result.shots:,}", f"{result.errors:,}", result.rate_text()])
+    crossings = "\n".join(map(threshold_text, thresholds(results)))
+    notes = "\n".join(dict.fromkeys(note for result in results for note in result.notes()))
+    parts = heading(results, title="Shots"), aligned(rows, left=len(keys)), crossings, notes
+    return "\n\n".join(filter(None, parts))
+
+
+def shots_report(results: Sequence[SampleResult]) -> dict:
+    return {
+        "format": "gkpjax-sample-report",
+        "version": SUMMARY_VERSION,
+        "results": [result.to_dict() for result in results],
+        "thresholds": [threshold.to_dict() for threshold in thresholds(results)],
+    }

@@ -1,0 +1,174 @@
+"""The host loop that benchmarks and sampling share: what is still needed, and where it goes.
+
+A trial, which is a sequence or a shot, depends on the seed and its index alone. So a tally is
+always the trials from 0 to its `count`, however they were chunked, sharded or interrupted.
+"""
+
+import abc
+import contextlib
+import dataclasses
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import jax
+from tqdm import tqdm
+
+from ..results.identity import Description, identifier
+from ..results.records import CurveKey, Format
+from ..results.writer import Writer
+from ..support import checks
+from ..support.errors import InputError, Notice
+from ..support.files import checked_path
+from . import devices
+
+T = TypeVar("T")
+
+
+class OverBudget(InputError):
+    """A chunk needs more bytes, `args[0]`, than the budget allows. It was not run."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How far and by what means to run. None of it changes a trial.
+
+    A point ends after `count` trials, or at its `target`: a standard error, or a number of errors.
+    `memory` is in bytes.
+    """
+
+    count: int
+    target: float | None
+    out: Path | None
+    memory: float | None
+    progress: bool
+
+    @staticmethod
+    def checked(count: int, target: Any, out: Any, memory: Any, progress: bool) -> "Effort":
+        path = None if out is None else checked_path("out", out)
+        budget = None if memory is None else 1e9 * checks.positive_number("memory (in GB)", memory)
+        return Effort(count, target, path, budget, progress)
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """The distinct points by identifier, each with the index of its first mention."""
+
+    points: dict[str, int]
+    # The identifier and the description of each result to return.
+    wanted: list[tuple[str, Description]]
+    tallies: dict[CurveKey, Any]
+    effort: Effort
+    writer: Writer
+    memory: float
+
+
+@contextlib.contextmanager
+def resumed(descriptions: Sequence[Description], effort: Effort, kind: Format) -> Iterator[Run]:
+    """A run of these points, with what the result file holds of them already."""
+    points: dict[str, int] = {}
+    wanted: dict[tuple, tuple[str, Description]] = {}
+    repeats = []
+    for index, description in enumerate(descriptions):
+        first = points.setdefault(key := identifier(description), index)
+        wanted.setdefault(
+            (key, description["label"], description.get("source")), (key, description)
+        )
+        if first != index:
+            repeats.append((first + 1, index + 1))
+    if repeats:
+        warnings.warn(
+            f"Points {repeats[0][0]} and {repeats[0][1]} of the study are one configuration: they "
+            f"differ only in a name, or in a setting that has no effect. {len(repeats)} such "
+            "point(s) share the result of an earlier one.",
+            Notice,
+            stacklevel=2,
+        )
+    plan = list(points), effort.count, effort.target
+    if any(other != plan for other in devices.on_every_process(lambda: plan)):
+        raise InputError("The processes of this job differ in their settings. Give all the same.")
+    with contextlib.closing(Writer(effort.out, kind)) as writer:
+        header = {key: descriptions[index] for key, index in points.items()}
+        tallies = devices.on_first_process(lambda: writer.resume(header))
+        memory = min(devices.on_every_process(lambda: effort.memory or devices.default_memory()))
+        yield Run(points, list(wanted.values()), tallies, effort, writer, memory)
+
+
+class Loop(abc.ABC):
+    """Fills one compiler's tallies, in chunks of `size` trials on each device."""
+
+    trial: ClassVar[str]
+    least_size: ClassVar[int] = 1
+
+    def __init__(self, run: Run, name: str, size: int) -> None:
+        self.run, self.name = run, name
+        self.size = min(devices.on_every_process(lambda: size))
+
+    @staticmethod
+    @abc.abstractmethod
+    def has_reached(tally: Any, target: float) -> bool:
+        """Where this first holds must not depend on the chunks."""
+
+    @abc.abstractmethod
+    def keep(self, shares: list, first: int) -> bytes:
+        """Tally each process's share of the chunk from `first`, and return the lines to write."""
+
+    @classmethod
+    def is_finished(cls, tally: Any, effort: Effort) -> bool:
+        if tally is None or not tally.count:
+            return False
+        return tally.count >= effort.count or bool(
+            effort.target and cls.has_reached(tally, effort.target)
+        )
+
+    def tally(self, key: str) -> Any:
+        return self.run.tallies[key, self.name]
+
+    def pending(self, keys: Iterable[str]) -> list[str]:
+        return [key for key in keys if not self.is_finished(self.tally(key), self.run.effort)]
+
+    def fill(self, keys: list[str], simulate: Callable[[list[str], int, tqdm], Any]) -> None:
+        """`simulate(unfinished keys, first trial, bar)` gives this process's share of a chunk."""
+        layout = f"{{n}}/{{total}} {self.trial}s{{postfix}} [{{elapsed}}<{{remaining}}]"
+        done = min(self.tally(key).count for key in keys)
+        with self.bar("{percentage:3.0f}%|{bar}| " + layout, self.run.effort.count, done) as bar:
+            while keys := self.pending(keys):
+                first = min(self.tally(key).count for key in keys)
+                shares = self.within_memory(functools.partial(simulate, keys, first, bar))
+                self.write(self.keep(shares, first))
+
+    def write(self, lines: bytes) -> None:
+        devices.on_first_process(lambda: self.run.writer.append(lines))
+
+    def within_memory(self, work: Callable[[], T]) -> list[T]:
+        """Each process's result, after shrinking the chunks until they fit the budget."""
+        while True:
+            try:
+                return devices.on_every_process(work)
+            except OverBudget as over:
+                needed, memory = over.args[0], self.run.memory
+                if self.size <= self.least_size:
+                    raise InputError(
+                        f"{self.size} {self.name} {self.trial}(s) on each device need "
+                        f"{needed / 1e9:.2g} GB, over the budget of {memory / 1e9:.2g} GB. Raise "
+                        "memory (--memory)."
+                    ) from None
+                fitting = 1 << max(int(self.size * memory / needed).bit_length() - 1, 0)
+                self.size = max(fitting, self.least_size)
+
+    def bar(self, layout: str, total: int | None = None, initial: int = 0) -> tqdm:
+        return tqdm(
+            desc=self.name,
+            total=total,
+            initial=initial,
+            bar_format="{desc}: " + layout,
+            disable=not self.run.effort.progress or jax.process_index() > 0,
+            delay=0 if total else 0.5,
+            leave=False,
+            miniters=1,
+            # A log file gets an update now and then, not ten a second.
+            mininterval=0.1 if sys.stderr.isatty() else 5,
+        )

@@ -1,0 +1,139 @@
+"""From a circuit to a logical error rate."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..compilers.base import Compiler
+from ..lattice.code import Code
+from ..noise.description import Noise
+from ..noise.registry import NOISELESS
+from ..results.shots import SampleResult
+from ..support import checks
+from ..support.errors import InputError, Notice
+from ..support.files import checked_path
+from .loop import Effort
+from .shot_settings import ShotSettings, shot_settings
+from .shots import collect_shots
+
+MAX_SHOTS = 10**15
+_SHOTS, _SHOTS_WITH_TARGET = 100_000, 100_000_000
+Path = str | os.PathLike
+
+
+def sample_circuit(
+    circuit: Any,
+    *,
+    epsilon: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    squeezing_db: ArrayLike | None = None,
+    photons: ArrayLike | None = None,
+    noise: Noise = None,
+    code: Code | Path = "square",
+    order: str | None = None,
+    compiler: str | Compiler = "least-noise",
+    correction: Any = "teleport",
+    correct_after: str | None = None,
+    outer_decoder: str = "none",
+    keep_noise: bool = False,
+    max_squeezing_db: float | None = None,
+    coupling: Any = None,
+    shots: int | None = None,
+    max_errors: int | None = None,
+    seed: int = 0,
+    precision: str = "float32",
+    out: Path | None = None,
+    dem_out: Path | None = None,
+    detectors_out: Path | None = None,
+    observables_out: Path | None = None,
+    soft_out: Path | None = None,
+    out_format: str = "01",
+    memory: float | None = None,
+    progress: bool = False,
+    **strengths: Any,
+) -> SampleResult:
+    """Compile a circuit for GKP qubits, sample it, decode it, and count the logical errors.
+
+    Noise acts on every mode at each TICK, and nowhere else. The work is shared between all of
+    JAX's devices and processes, and a shot depends only on the seed and its index.
+
+    Args:
+        circuit: Anything that `read_circuit` takes.
+        epsilon, delta, squeezing_db, photons: One spelling of the envelope; epsilon 0.1 by default.
+        strengths: The named noise of `run_lrb`, such as `transmissivity=0.999`. All is off by
+            default. Any `noise` follows it.
+        code: A code of qubits, or its name or file. It is repeated to hold the circuit's.
+        order: That of a code file's columns, as in `load_code`.
+        correct_after: Add corrections after two-qubit "gates", or after measurement "rounds".
+        outer_decoder: "none", "matching", or "analog" to weight each shot by its residues.
+        keep_noise: Also apply the circuit's own Pauli noise.
+        max_squeezing_db, coupling: The hardware limits of `compile_circuit`.
+        shots: 100,000 by default. With `max_errors` it is a limit, of 100 million by default.
+        max_errors: Stop at the shot that makes this many errors.
+        out: A result file to create, resume or extend.
+        dem_out, detectors_out, observables_out, soft_out: Files for another decoder: the detector
+            error model, the shots in Stim's `out_format`, and each error's log-odds as .npy.
+        memory: The budget for working arrays in GB: 1 on a CPU, or half of the accelerators'.
+
+    >>> memory = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=3)
+    >>> result = gk.sample_circuit(memory, squeezing_db=9, outer_decoder="matching", shots=4096)
+    >>> result.shots, bool(result.error_rate < result.observable_rates[0])
+    (4096, True)
+    """
+    effort = shot_effort(shots, max_errors, out, memory, progress)
+    files = {"dem": dem_out, "detectors": detectors_out, "observables": observables_out}
+    exports: dict[str, Any] = {
+        name: checked_path(f"{name}_out", path)
+        for name, path in (files | {"soft": soft_out}).items()
+        if path is not None
+    }
+    if exports and jax.process_count() > 1:
+        raise InputError("Files for another decoder are written by one process. Run it alone.")
+    point = shot_settings(
+        circuit, epsilon=epsilon, delta=delta, squeezing_db=squeezing_db, photons=photons,
+        noise=noise, code=code, order=order, compiler=compiler, correction=correction,
+        correct_after=correct_after, outer_decoder=outer_decoder, keep_noise=keep_noise,
+        max_squeezing_db=max_squeezing_db, coupling=coupling, seed=seed, precision=precision,
+        **strengths,
+    )  # fmt: skip
+    return sample_points([point], effort, exports and exports | {"format": out_format})[0]
+
+
+def shot_effort(shots: Any, max_errors: Any, out: Any, memory: Any, progress: bool) -> Effort:
+    if shots is None:
+        shots = _SHOTS if max_errors is None else _SHOTS_WITH_TARGET
+    # 1e6 is how people write a number of shots.
+    shots, max_errors = (
+        int(value) if isinstance(value, float) and value.is_integer() else value
+        for value in (shots, max_errors)
+    )
+    target = None if max_errors is None else checks.integer("max_errors", max_errors, 1, MAX_SHOTS)
+    return Effort.checked(
+        checks.integer("shots", shots, 1, MAX_SHOTS), target, out, memory, progress
+    )
+
+
+def sample_points(
+    points: Sequence[ShotSettings], effort: Effort, exports: dict[str, Any] | None = None
+) -> list[SampleResult]:
+    for point in points:
+        noisy = point.noise or any(
+            np.any(point.strengths[k] != off) for k, off in NOISELESS.items()
+        )
+        if noisy and not point.subject.circuit.counts.ticks:
+            warnings.warn(
+                f"{point.source} has no TICK, and noise acts only there, so none is applied. Put "
+                "TICK between its layers, or a barrier in OpenQASM and Qiskit.",
+                Notice,
+                stacklevel=3,
+            )
+    results = collect_shots(points, effort, exports)
+    if any(result.shots > effort.count for result in results):
+        message = f"{effort.out} holds more than {effort.count:,} shots; all of them are used."
+        warnings.warn(message, Notice, stacklevel=3)
+    return results

@@ -1,0 +1,168 @@
+"""Everything that determines the shots of a circuit, checked once."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from ..circuits.reading import read_circuit
+from ..compilers.base import Compiler
+from ..compilers.registry import COMPILERS
+from ..compilers.sites.hardware import Limits
+from ..corrections.registry import CORRECTIONS
+from ..lattice.code import Code, require_code
+from ..lattice.files.loading import load_code
+from ..lrb.limits import MAX_SEED
+from ..noise.channels import notice_heavy_loss
+from ..noise.description import host_strengths, listed_operations
+from ..results.identity import Description, digest
+from ..sampling.outer.registry import OUTER_DECODERS
+from ..sampling.sampler import ShotSampler
+from ..sampling.subject import Subject
+from ..schedules.compiling import compile_circuit
+from ..schedules.schedule import Schedule
+from ..support import checks
+from ..support.errors import InputError
+from ..support.extensible import Extensible
+from ..support.precision import checked_precision
+from ..support.units import one_epsilon
+from .description import describe_code, fingerprint, kind
+
+DEFAULTS: dict[str, Any] = {
+    "code": "square",
+    "compiler": "least-noise",
+    "correction": "teleport",
+    "correct_after": None,
+    "outer_decoder": "none",
+    "noise": None,
+    "keep_noise": False,
+    "max_squeezing_db": None,
+    "coupling": None,
+    "seed": 0,
+    "precision": "float32",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ShotSettings:
+    """`source` names the circuit and `label` the code. `noise` follows the named strengths."""
+
+    subject: Subject
+    source: str
+    label: str
+    epsilon: np.ndarray
+    strengths: dict[str, np.ndarray]
+    code: Code
+    compiler: str | Compiler
+    correction: Any
+    correct_after: str | None
+    outer_decoder: str
+    noise: tuple
+    keep_noise: bool
+    max_squeezing_db: float | None
+    coupling: Any
+    seed: int
+    precision: str
+
+    @property
+    def compiler_name(self) -> str:
+        return self.compiler if isinstance(self.compiler, str) else str(self.compiler.name)
+
+    @property
+    def physics(self) -> dict[str, Any]:
+        return {"epsilon": self.epsilon, "noise": [self.strengths, *self.noise]}
+
+    def schedule(self) -> Schedule:
+        return compile_circuit(
+            self.subject.circuit, code=self.code, compiler=self.compiler, seed=self.seed,
+            correct_after=self.correct_after, max_squeezing_db=self.max_squeezing_db,
+            coupling=self.coupling, **self.physics,
+        )  # fmt: skip
+
+    def sampler(self, schedule: Schedule) -> ShotSampler:
+        options = {"correction": self.correction, "dtype": self.precision}
+        return ShotSampler(schedule, **self.physics | options)
+
+    def describe(self, *, stored: bool = False) -> Description:
+        """Plain JSON values. Stored identifiers are digests of these, less the remarks."""
+        compiler, correction, coupling = self.compiler, self.correction, self.coupling
+        plain = "correct_after", "outer_decoder", "keep_noise", "max_squeezing_db"
+        return {
+            "source": self.source,
+            "circuit": digest(self.subject.text),
+            "distance": self.subject.distance,
+            "error_means": self.subject.error_means,
+            "model": ShotSampler.model,
+            "label": self.label,
+            "code": describe_code(self.code),
+            "epsilon": self.epsilon.tolist(),
+            **{name: value.tolist() for name, value in self.strengths.items()},
+            "noise": [fingerprint(operation, stored) for operation in self.noise],
+            "compilers": {
+                self.compiler_name: {
+                    "kind": kind(compiler, COMPILERS, stored),
+                    "walk_length": getattr(compiler, "walk_length", None),
+                }
+            },
+            "correction": kind(correction, CORRECTIONS, stored),
+            "coupling": coupling if isinstance(coupling, str | None) else list(map(list, coupling)),
+            **{key: getattr(self, key) for key in (*plain, "seed", "precision")},
+        }
+
+
+def subject_of(circuit: Any, keep_noise: Any) -> Subject:
+    checks.instance("keep_noise", keep_noise, bool, "True")
+    return Subject.of(read_circuit(circuit, keep_noise=keep_noise))
+
+
+def shot_settings(
+    circuit: Any, *, source: str | None = None, label: str | None = None, **options: Any
+) -> ShotSettings:
+    """`options` are those in `DEFAULTS`, a spelling of epsilon, and named strengths."""
+    if checks.is_traced(options):
+        raise InputError("sample_circuit runs on the host. Under jit or vmap, use ShotSampler.")
+    epsilon = checks.positive_epsilon(one_epsilon(options))
+    order = options.pop("order", None)
+    values = {key: options.pop(key, default) for key, default in DEFAULTS.items()}
+    # The schedule checks lists against the modes. Here they only have to agree with each other.
+    modes = max(
+        checks.finite_array(*entry).size for entry in [*options.items(), ("epsilon", epsilon)]
+    )
+    strengths = host_strengths(options, modes)
+    notice_heavy_loss(strengths["transmissivity"])
+    code, noise = values["code"], values["noise"]
+    named = isinstance(code, str | os.PathLike)
+    values["code"] = load_code(code, order=order) if named else code
+    require_code(values["code"])
+    values["noise"] = listed_operations(noise)
+    values["seed"] = checks.integer("seed", values["seed"], 0, MAX_SEED)
+    values["precision"] = checked_precision(values["precision"])
+    for key, registry in ("compiler", COMPILERS), ("correction", CORRECTIONS):
+        if not isinstance(values[key], Extensible):
+            registry[values[key]]
+    OUTER_DECODERS[values["outer_decoder"]]
+    # "line" and "ring" depend on the number of modes, and are left to the schedule.
+    shape = values["coupling"] if isinstance(values["coupling"], str) else None
+    limits = Limits.checked(
+        values["max_squeezing_db"], None if shape else values["coupling"], 2**31, ()
+    )
+    values |= {"max_squeezing_db": limits.max_squeezing_db, "coupling": shape or limits.coupling}
+    # TOML has no None.
+    values["correct_after"] = None if values["correct_after"] == "none" else values["correct_after"]
+    subject = circuit if isinstance(circuit, Subject) else subject_of(circuit, values["keep_noise"])
+    if values["outer_decoder"] != "none" and not subject.circuit.counts.observables:
+        raise InputError(
+            "The circuit has no observable, so there is nothing for an outer decoder to predict. "
+            "Add OBSERVABLE_INCLUDE lines, or leave the decoder out."
+        )
+    if source is None:
+        is_path = isinstance(circuit, str | os.PathLike)
+        source = str(circuit) if is_path else f"#{digest(subject.text)[:6]}"
+    label = (
+        (str(code) if named else f"#{digest(repr(code.presentation))[:6]}")
+        if label is None
+        else label
+    )
+    widths = checks.host_strength("epsilon", epsilon, modes)
+    return ShotSettings(subject, source, label, widths, strengths, **values)

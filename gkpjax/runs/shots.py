@@ -1,0 +1,197 @@
+"""Collecting the shots of circuits, through the loop that benchmarks use."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+from tqdm import tqdm
+
+from ..circuits.program import written
+from ..results.identity import digest
+from ..results.places import told_apart
+from ..results.records import SHOTS, shot_line
+from ..results.shots import SampleResult, ShotBlock, ShotTally
+from ..sampling.export import export_shots
+from ..sampling.outer.registry import OUTER_DECODERS
+from ..sampling.sampler import ShotSampler
+from ..schedules.schedule import Schedule
+from ..schedules.step import ScheduleStep
+from ..support.errors import InputError
+from ..support.precision import in_default_precision
+from . import devices
+from .loop import Effort, Loop, OverBudget, Run, resumed
+from .shot_settings import ShotSettings
+
+# Values that a device returns for a chunk. On a CPU that is a second or so of decoding.
+_CPU_VALUES, _ACCELERATOR_VALUES = 2**22, 2**27
+# A line lists every detector, so one is written at most this often, in seconds, and less often as
+# the run goes on. A kill loses no more than that.
+_FIRST_PAUSE, _LONGEST_PAUSE = 1, 30
+
+
+def collect_shots(
+    points: Sequence[ShotSettings], effort: Effort, exports: dict[str, Any] | None = None
+) -> list[SampleResult]:
+    """One result for each distinct point. `exports` are the options of `export_shots`."""
+    samplers: dict[tuple, Any] = {}
+    with in_default_precision():
+        # One point of each kind is prepared first, so that a refusal leaves no file behind.
+        kinds = {_kind(point): index for index, point in reversed(list(enumerate(points)))}
+        ready = {index: _Prepared(points[index], samplers) for index in sorted(kinds.values())}
+        descriptions = [point.describe(stored=effort.out is not None) for point in points]
+        with resumed(descriptions, effort, SHOTS) as run:
+            for key, index in run.points.items():
+                name = points[index].compiler_name
+                if exports or not _Shots.is_finished(run.tallies.get((key, name)), effort):
+                    prepared = ready.pop(index, None) or _Prepared(points[index], samplers)
+                    _Shots(run, key, prepared).complete(exports or {})
+    return told_apart([run.tallies[key, *one["compilers"]].result(one) for key, one in run.wanted])
+
+
+def _kind(point: ShotSettings) -> tuple:
+    choices = point.compiler_name, point.correct_after, point.outer_decoder, point.max_squeezing_db
+    return point.subject, point.code.presentation, id(point.correction), *choices
+
+
+class _Prepared:
+    """`samplers` has the last one of each kind. Points with one schedule share its kernel."""
+
+    def __init__(self, point: ShotSettings, samplers: dict[tuple, Any]) -> None:
+        schedule = point.schedule()
+        self.point, self.layout = point, _schedule_digest(schedule)
+        layout, last = samplers.get(_kind(point), (None, None))
+        reused = layout == self.layout
+        self.sampler = last.with_noise(**point.physics) if reused else point.sampler(schedule)
+        samplers[_kind(point)] = self.layout, self.sampler
+        self.decoder = OUTER_DECODERS[point.outer_decoder](self.sampler)
+
+
+def _schedule_digest(schedule: Schedule) -> str:
+    """Equal steps share their arrays, so each distinct one is rounded once."""
+    known: dict[tuple, str] = {}
+    parts = []
+    for step, times in written(schedule.program):
+        if isinstance(step, ScheduleStep):
+            if (key := (id(step.symplectic), id(step.shift))) not in known:
+                known[key] = digest(
+                    str((np.append(step.symplectic, step.shift).round(6) + 0.0).tolist())
+                )
+            parts.append(f"{times}{step.modes}{known[key]}")
+    return digest("".join(parts))
+
+
+def _draw(
+    sampler: ShotSampler, seed: Array, start: UInt32[Array, "1 2"], size: int, soft: bool
+) -> tuple:
+    """One device's shots. `start` is their first index, as its high and low 32 bits."""
+    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), start[0, 0])
+    shots = sampler(key, size, first=start[0, 1])
+    residues = shots.residues if soft else jnp.zeros((size, 0), shots.residues.dtype)
+    return shots.detectors, shots.observables, residues, shots.reliable
+
+
+class _Shots(Loop):
+    """One point's shots. They end at the very shot that makes the target number of errors."""
+
+    trial: ClassVar[str] = "shot"
+    least_size: ClassVar[int] = 32
+
+    def __init__(self, run: Run, key: str, prepared: _Prepared) -> None:
+        self.key, self.point, self.decoder = key, prepared.point, prepared.decoder
+        self.mesh, sampler = devices.local_mesh(), prepared.sampler
+        self.sampler = devices.replicated(sampler, self.mesh)
+        values = _CPU_VALUES if jax.default_backend() == "cpu" else _ACCELERATOR_VALUES
+        fitting = values // (sampler.detectors + sampler.observables + sampler.roundings + 32)
+        needed = -(-run.effort.count // jax.device_count())
+        # A power of two, so that no device's shots straddle a multiple of 2^32.
+        size = 1 << min(fitting.bit_length() - 1, (needed - 1).bit_length()) if fitting else 0
+        super().__init__(run, self.point.compiler_name, max(size, sampler.block))
+        tally = run.tallies.setdefault(
+            (key, self.name), ShotTally(prepared.layout, sampler.notices)
+        )
+        if tally.layout != prepared.layout:
+            raise InputError(
+                f"The shots in {run.effort.out} came from another schedule: this release compiles "
+                "the circuit differently. It was left as it is. Name another file."
+            )
+        self._unwritten: ShotBlock | None = None
+        self._planned, self._begun = 0, time.monotonic()
+        self._written = self._begun
+
+    @staticmethod
+    def has_reached(tally: ShotTally, target: float) -> bool:
+        return tally.errors >= target
+
+    def complete(self, exports: dict[str, Any]) -> None:
+        if self.tally(self.key).count and exports.keys() & {"detectors", "observables", "soft"}:
+            raise InputError(
+                f"{self.run.effort.out} holds shots already, which exported files would lack. "
+                "Export without that file; the same seed gives the same shots."
+            )
+        with self.decoder, export_shots(self.sampler, **exports) as self.export:
+            try:
+                self.fill([self.key], self._simulate)
+            except KeyboardInterrupt:
+                self.run.writer.append(self._line())
+                raise
+            self.write(self._line())
+
+    def _simulate(self, keys: list[str], first: int, bar: tqdm) -> np.ndarray:
+        """The indices of this process's failed shots. The shots stay here until `keep`."""
+        size, share = self.size, self.size * self.mesh.size
+        bar.set_postfix_str(f"{self.tally(self.key).errors:,} errors", refresh=False)
+        bar.update(first - bar.n)
+        start = first - first % size + share * jax.process_index()
+        starts = np.array(
+            [divmod(at, 2**32) for at in range(start, start + share, size)], np.uint32
+        )
+        soft = self.decoder.needs_residues or self.export.needs_residues
+        split = False, False, True, False, False
+        call = self.mesh, _draw, split, self.sampler, np.uint32(self.point.seed), starts, size, soft
+        if self._planned != size:
+            if (needed := devices.working_memory(*call)) > self.run.memory:
+                raise OverBudget(needed)
+            self._planned = size
+        span = slice(max(first - start, 0), max(self.run.effort.count - start, 0))
+        *self._arrays, reliable = (part[span] for part in jax.device_get(devices.sharded(*call)))
+        self.sampler.require_reliable(reliable)
+        detectors, observables, residues = self._arrays
+        wrong = detectors
+        if self.sampler.observables:
+            wrong = observables ^ self.decoder.predict(detectors, residues if soft else None)
+        self._start = start + span.start
+        return self._start + np.flatnonzero(wrong.any(1))
+
+    def keep(self, shares: list[np.ndarray], first: int) -> bytes:
+        tally, effort, failed = self.tally(self.key), self.run.effort, np.concatenate(shares)
+        stop = min(first - first % self.size + self.size * jax.device_count(), effort.count)
+        if effort.target and len(failed) >= (missing := int(effort.target) - tally.errors):
+            failed = failed[:missing]
+            stop = int(failed[-1]) + 1
+        kept = [part[: max(stop - self._start, 0)] for part in self._arrays]
+        self.export.write(*kept)
+        counts = devices.on_every_process(lambda: [_column_counts(part) for part in kept[:2]])
+        fired, flipped = (np.sum(part, axis=0) for part in zip(*counts, strict=True))
+        block = ShotBlock(first, stop - first, len(failed), fired, flipped)
+        tally.add(block)
+        self._unwritten = block if self._unwritten is None else self._unwritten.joined(block)
+        now = time.monotonic()
+        pause = np.clip((now - self._begun) / 20, _FIRST_PAUSE, _LONGEST_PAUSE)
+        return self._line() if now - self._written > pause or not first else b""
+
+    def _line(self) -> bytes:
+        block, self._unwritten, self._written = self._unwritten, None, time.monotonic()
+        return (
+            b"" if block is None else shot_line((self.key, self.name), self.tally(self.key), block)
+        )
+
+
+def _column_counts(flags: np.ndarray) -> np.ndarray:
+    """Bytes add several times faster than 64-bit integers, and 128 flags fit in one."""
+    whole = len(flags) - len(flags) % 128
+    groups = flags[:whole].view(np.uint8).reshape(128, whole // 128, flags.shape[1])
+    return groups.sum(0, dtype=np.uint8).sum(0, dtype=np.int64) + flags[whole:].sum(0)
