@@ -15,7 +15,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-TOPICS = "steps", "peers", "circuits", "gradients", "scaling"
+TOPICS = "steps", "peers", "circuits", "gradients", "scaling", "decoding"
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

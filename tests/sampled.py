@@ -1,17 +1,17 @@
 """Small circuits for the tests of outer decoders, each sampled once."""
 
 import functools
-import re
 
 import jax
 import stim
-from schedule_of import schedule_of
 
 import gkpjax as gk
 
 
-def sampler_of(circuit, *, keep_noise=True, **settings):
-    return gk.ShotSampler(schedule_of(circuit), **settings)
+def sampler_of(circuit, *, correct_after=None, keep_noise=False, **settings):
+    read = gk.read_circuit(stim.Circuit(str(circuit)), keep_noise=keep_noise)
+    schedule = gk.compile_circuit(read, compiler="constant", correct_after=correct_after)
+    return gk.ShotSampler(schedule, **settings)
 
 
 def shots_of(sampler, count=1024):
@@ -22,5 +22,5 @@ def shots_of(sampler, count=1024):
 def surface_memory():
     """A sampler of three rounds at distance 3, and shots from it."""
     circuit = stim.Circuit.generated("surface_code:rotated_memory_z", distance=3, rounds=3)
-    sampler = sampler_of(re.sub(r"CX (.*)", r"CX \1\nI[correct] \1", str(circuit)), epsilon=0.09)
+    sampler = sampler_of(circuit, correct_after="gates", epsilon=0.09)
     return sampler, shots_of(sampler, 2048)

@@ -1,0 +1,63 @@
+"""The settings of a sinter task.
+
+sinter resumes a task whose circuit, decoder name and `json_metadata` are unchanged. So every
+setting is read from there, and none may stand for something that could change, such as a file.
+"""
+
+import difflib
+import warnings
+from typing import Any
+
+from ..lattice.registry import CODES
+from ..noise.registry import STRENGTHS
+from ..support.errors import InputError, Notice
+from ..support.units import EPSILON_KEYS
+
+KEYS = (
+    *EPSILON_KEYS,
+    *STRENGTHS,
+    "code",
+    "compiler",
+    "correction",
+    "correct_after",
+    "keep_noise",
+)
+_USUAL_LABELS = "distance", "rounds", "basis"
+# `--metadata_func auto` reads a file's name, which holds only numbers and words.
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def settings_of(metadata: Any) -> dict[str, Any]:
+    given = metadata if isinstance(metadata, dict) else {}
+    labels = [str(key) for key in given if key not in KEYS]
+    for label in labels:
+        for close in difflib.get_close_matches(label.lower(), KEYS, n=1, cutoff=0.8):
+            raise InputError(
+                f"The task's json_metadata has {label!r}, which would be ignored. Did you mean "
+                f"{close!r}? If it is only a label, rename it."
+            )
+    if "seed" in given:
+        raise InputError(
+            "sinter's workers would all draw the same shots from a seed, and again on resuming. "
+            "Take it out of json_metadata, or use `gkpjax sample --seed`."
+        )
+    settings = {key: _value(given[key]) for key in KEYS if key in given}
+    if all(settings.get(key) is None for key in EPSILON_KEYS):
+        raise InputError(
+            f"The task's json_metadata must state one of {', '.join(EPSILON_KEYS)}; got "
+            f"{metadata!r:.200}. Name the file like d=5,squeezing_db=12,correct_after=rounds.stim "
+            "and pass --metadata_func auto."
+        )
+    if settings.get("code", "square") not in CODES:
+        raise InputError(
+            f"In json_metadata, 'code' names the GKP code, one of {CODES}; got "
+            f"{settings['code']!r}. If it is only a label, rename the key."
+        )
+    if unusual := [label for label in labels if len(label) > 1 and label not in _USUAL_LABELS]:
+        message = f"In json_metadata, {', '.join(unusual)}: only a label, and no setting of gkpjax."
+        warnings.warn(message, Notice, stacklevel=2)
+    return settings
+
+
+def _value(value: Any) -> Any:
+    return _WORDS.get(value.lower(), value) if isinstance(value, str) else value
