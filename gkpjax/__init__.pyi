@@ -61,6 +61,7 @@ from .results.threshold import Threshold as Threshold
 from .results.threshold import thresholds as thresholds
 from .runs.run import run_lrb as run_lrb
 from .runs.sample import sample_circuit as sample_circuit
+from .runs.sinter_entry import sinter_samplers as sinter_samplers
 from .runs.sweep import run_sweep as run_sweep
 from .sampling.export import export_shots as export_shots
 from .sampling.outer.base import OuterDecoder as OuterDecoder

@@ -34,8 +34,8 @@ class SinterSampler(sinter.Sampler):
         if task.detector_error_model is not None and task.detector_error_model.num_errors:
             message = "gkpjax weights its decoder itself, and does not use sinter's error model."
             warnings.warn(message, Notice, stacklevel=2)
-        _, sampler = shot_settings(task.circuit, outer_decoder=self.decoder, **settings).prepared()
-        return _TaskSampler(task, sampler, self.decoder)
+        point = shot_settings(task.circuit, outer_decoder=self.decoder, **settings)
+        return _TaskSampler(task, point.sampler(point.schedule()), self.decoder)
 
 
 class _TaskSampler(sinter.CompiledSampler):

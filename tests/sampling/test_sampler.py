@@ -115,7 +115,7 @@ def test_an_envelope_that_outgrows_the_float_type_is_flagged():
     schedule, noise = squeezing(9), gk.Dephasing(1e-9)
     assert gk.ShotSampler(schedule, noise=noise)(KEY, 64).reliable.all()
     narrow = gk.ShotSampler(schedule, noise=noise, dtype="float32")
-    with pytest.raises(gk.AccuracyError, match="too large for float32.*float64"):
+    with pytest.raises(gk.AccuracyError, match=r"too large for float32.*float64"):
         narrow(KEY, 64)
     shots = jax.jit(lambda: narrow(KEY, 64))()
     assert not shots.reliable.all()
