@@ -19,6 +19,11 @@ from .output import Output, output_options
 @click.option("--walk-length", default=2, help="Most stabilizer generators that gs tries per step.")
 @options.benchmark_options
 @click.option(
+    "--initial",
+    default="zero",
+    help="The logical input: zero, or random, with which every curve ends at 1/dimension.",
+)
+@click.option(
     "--lengths", type=NumberList(int), help="Such as 1,20,50.  [default: chosen for each compiler]"
 )
 @click.option("--seed", default=0, help="With its index, fixes a sequence.")

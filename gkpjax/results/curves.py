@@ -125,4 +125,5 @@ class Curves:
             "noise": " ".join(settings["noise"]) or None,
             "walk_length": walks.pop() if len(walks) == 1 else None,
             **{key: settings[key] for key in ("decoder_samples", "precision", "tolerance")},
+            "initial": settings["initial"],
         }

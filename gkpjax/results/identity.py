@@ -15,16 +15,16 @@ _REMARKS = "label", "lift_proven_minimal", "source", "distance", "error_means", 
 # identity, so adding one leaves every stored identifier valid.
 LATER_DEFAULTS: dict[str, Any] = {
     name: off for name, off in NOISELESS.items() if name not in ALWAYS_LISTED
-}
+} | {"initial": "zero"}
+
+
+def without_defaults(settings: Description) -> Description:
+    return {k: v for k, v in settings.items() if (k, v) not in LATER_DEFAULTS.items()}
 
 
 def essence(description: Description, *ignored: str) -> Description:
     """What fixes the numbers. Machines may differ in the last digits of a code's matrices."""
-    kept = {
-        key: value
-        for key, value in description.items()
-        if key not in (*_REMARKS, *ignored) and (key, value) not in LATER_DEFAULTS.items()
-    }
+    kept = {k: v for k, v in without_defaults(description).items() if k not in _REMARKS + ignored}
     if "code" in kept:
         kept["code"] = {key: (np.round(v, 11) + 0.0).tolist() for key, v in kept["code"].items()}
     return kept

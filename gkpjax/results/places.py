@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from ..noise.registry import NOISELESS
-from .identity import digest, identifier
+from .identity import LATER_DEFAULTS, digest, identifier
 
 # Anything with `settings`, and with flat `coordinates()`.
 Result = TypeVar("Result", bound=Any)
@@ -30,7 +30,10 @@ def varying(results: Sequence[Any]) -> list[str]:
 
 def heading(results: Sequence[Any], width: int = 100, title: str = "LRB") -> str:
     """The settings that the results share. Those that are switched off are left out."""
-    places, unremarkable = [result.coordinates() for result in results], NOISELESS | _UNREMARKABLE
+    places, unremarkable = (
+        [r.coordinates() for r in results],
+        NOISELESS | LATER_DEFAULTS | _UNREMARKABLE,
+    )
     pairs = [
         # A no-break space keeps each name on the line of its value.
         f"{key} {value}".replace(" ", "\xa0")

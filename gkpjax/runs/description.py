@@ -17,7 +17,7 @@ from ..compilers.exact import ExactCompiler
 from ..compilers.registry import COMPILERS
 from ..decoders.registry import DECODERS
 from ..lattice.code import Code
-from ..results.identity import Description, digest
+from ..results.identity import Description, digest, without_defaults
 from ..support.errors import Notice
 from ..support.registry import Registry
 from .settings import Settings
@@ -53,6 +53,7 @@ def describe(point: Settings, *, stored: bool = False) -> Description:
             for name, one in compilers.items()
         },
         "lift_proven_minimal": bool(lifts[0].proven_minimal) if lifts else None,
+        **without_defaults({"initial": point.initial}),
     }
 
 

@@ -79,7 +79,8 @@ class Engine:
 
     def reader_for(self, point: Settings) -> Reader:
         tracked, tolerance = point.frame == "tracked", cast(point.tolerance, self.dtype)
-        return self._placed(Reader(point.state, point.chosen_decoder, tracked, tolerance))
+        reader = Reader(point.state, point.chosen_decoder, tracked, tolerance, point.initial)
+        return self._placed(reader)
 
     def noise_for(self, point: Settings) -> StepNoise:
         return self._placed(step_noise(point.operations, point.code.modes))

@@ -34,6 +34,7 @@ def run_lrb(
     gates: str = "clifford",
     decoder: str | Decoder = "homodyne",
     frame: str = "lab",
+    initial: str = "zero",
     lengths: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
     sequences: int | None = None,
     seed: int = 0,
@@ -55,6 +56,8 @@ def run_lrb(
     between all of JAX's devices and processes.
 
     Args:
+        initial: "zero", or "random" for a random logical basis state, which survives if it reads
+            as its own label. Only then does every curve end at 1 / dimension.
         lengths: For all compilers, or by compiler. Those not given are chosen by a pilot run.
         sequences: 256 by default. With `target_stderr` it is a limit, of a million by default.
         precision: "float64", whatever JAX's own setting, or "float32", the default on a TPU.
@@ -74,7 +77,7 @@ def run_lrb(
         dephasing=dephasing, thermal_photons=thermal_photons, gain=gain,
         displacement_noise=displacement_noise, noise=noise, gates=gates, decoder=decoder,
         frame=frame, seed=seed, walk_length=walk_length, precision=precision, tolerance=tolerance,
-        label=label, **strengths,
+        label=label, initial=initial, **strengths,
     )  # fmt: skip
     return run_points([settings], effort)[0]
 

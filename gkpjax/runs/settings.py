@@ -15,7 +15,7 @@ from ..decoders.base import Decoder
 from ..decoders.readout import as_decoder, is_tracked
 from ..lattice.code import Code
 from ..lrb.limits import MAX_SEED, checked_lengths, require_size
-from ..lrb.reading import affordable_decoder
+from ..lrb.reading import affordable_decoder, checked_initial
 from ..noise.channels import notice_heavy_loss
 from ..noise.description import Operation, as_operations, host_strengths
 from ..states.preparation import grid_state
@@ -49,6 +49,7 @@ class Settings:
     seed: int
     precision: str
     tolerance: float
+    initial: str
 
     @functools.cached_property
     def compilers(self) -> dict[str, Compiler]:
@@ -97,6 +98,7 @@ def checked_settings(
     precision: str | None,
     tolerance: float,
     label: str = "",
+    initial: str = "zero",
     **strengths: Any,
 ) -> Settings:
     require_size(code)
@@ -124,7 +126,7 @@ def checked_settings(
     notice_heavy_loss(strengths["transmissivity"])
     return Settings(
         code, legible(str(label)), named, walk_length, each, widths, strengths, extra, gates,
-        decoder, frame, seed, precision, float(allowed),
+        decoder, frame, seed, precision, float(allowed), checked_initial(initial),
     )  # fmt: skip
 
 

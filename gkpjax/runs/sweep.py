@@ -13,7 +13,7 @@ from .settings import checked_effort, checked_settings
 from .shot_settings import DEFAULTS, shot_settings, subject_of
 from .study import CODE_AXES, Study
 
-_AXES = (*CODE_AXES, "gates", "decoder", "frame", "walk_length", "epsilon", *NOISELESS)
+_AXES = (*CODE_AXES, "gates", "decoder", "frame", "initial", "walk_length", "epsilon", *NOISELESS)
 _SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise"
 _DEFAULTS = {key: option.default for key, option in inspect.signature(run_lrb).parameters.items()}
 _CHOICES = "compiler", "correction", "correct_after", "outer_decoder", "max_squeezing_db"
@@ -34,8 +34,8 @@ def run_sweep(
     """Run every point of a grid, and return their results in its order.
 
     `study` is a TOML file or a dictionary, with the keys of `run_lrb` and `load_code`. A list under
-    code, modes, dimension, gates, decoder, frame, walk_length, epsilon or a noise strength is an
-    axis. A code is a name, a file or a `Code`. The options override the study's.
+    code, modes, dimension, gates, decoder, frame, initial, walk_length, epsilon or a noise strength
+    is an axis. A code is a name, a file or a `Code`. The options override the study's.
 
     A study with the key `circuit` has the keys of `sample_circuit` instead, and gives its results.
     That key holds one circuit, a list of them, or a dictionary from names to them.
