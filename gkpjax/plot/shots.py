@@ -1,12 +1,14 @@
 """Pictures of sampled circuits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..results.places import heading
 from ..results.shots import SampleResult
+from ..results.shots_table import threshold_digits
 from ..results.threshold import axis_of, families, thresholds
 from ..support import checks
 from .style import COLOURS, MARKERS, axes_or_new, literal
@@ -37,13 +39,8 @@ def error_rates(results: Sequence[SampleResult], *, ax: Axes | None = None) -> A
             _draw(ax, np.array(x), curve, label=label, linestyle=line, **style)
     for threshold in crossings:
         if (found := threshold.crossing).value is not None:
-            label = f"threshold {found.value:.6g}" if against == "transmissivity" else None
-            ax.axvline(
-                found.value,
-                color="0.4",
-                linewidth=0.8,
-                label=label or f"threshold {found.value:.4g}",
-            )
+            label = f"threshold {found.value:.{threshold_digits(threshold)}g}"
+            ax.axvline(found.value, color="0.4", linewidth=0.8, label=label)
             if found.low is not None and found.high is not None:
                 ax.axvspan(found.low, found.high, color="0.5", alpha=0.2, linewidth=0)
     ax.set_yscale("log")
@@ -63,7 +60,7 @@ def _names(results: Sequence[SampleResult]) -> dict[str, str]:
     return {name: f"d = {distances[name]}" if unique else name for name in ordered} | {"": ""}
 
 
-def _draw(ax: Axes, x: np.ndarray, curve: list[SampleResult], **style: str) -> None:
+def _draw(ax: Axes, x: np.ndarray, curve: list[SampleResult], **style: Any) -> None:
     rate, low, high = np.array([(one.error_rate, *one.error_rate_interval) for one in curve]).T
     seen = rate > 0
     bars = [(rate - low)[seen], (high - rate)[seen]]

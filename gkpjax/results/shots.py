@@ -1,6 +1,7 @@
 """Counts of sampled shots, and the rates that follow from them."""
 
 import dataclasses
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ class ShotBlock(NamedTuple):
     observables: Int[np.ndarray, " observables"]
 
     def joined(self, other: "ShotBlock") -> "ShotBlock":
-        return ShotBlock(self.start, *(a + b for a, b in zip(self[1:], other[1:], strict=True)))
+        return ShotBlock(self.start, *map(operator.add, self[1:], other[1:]))
 
 
 class ShotTally:

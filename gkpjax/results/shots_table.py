@@ -8,16 +8,19 @@ from .shots import SUMMARY_VERSION, SampleResult
 from .threshold import Threshold, thresholds
 
 
+def threshold_digits(threshold: Threshold) -> int:
+    """A transmissivity needs the digits after its nines."""
+    return 6 if threshold.against in ("transmissivity", "gain") else 4
+
+
 def threshold_text(threshold: Threshold) -> str:
     crossing, (small, large) = threshold.crossing, threshold.distances
     family = "".join(f", {key} {value}" for key, value in threshold.settings.items())
     start = f"Threshold in {threshold.against} (distances {small} and {large}{family}):"
     if crossing.value is None:
         return f"{start} not determined; {crossing.reason}."
-    # A transmissivity needs the digits after its nines.
-    digits = 6 if threshold.against in ("transmissivity", "gain") else 4
     value, low, high = (
-        "?" if end is None else f"{end:.{digits}g}"
+        "?" if end is None else f"{end:.{threshold_digits(threshold)}g}"
         for end in (crossing.value, crossing.low, crossing.high)
     )
     return f"{start} {value} [{low}, {high}]"

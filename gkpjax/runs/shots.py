@@ -49,7 +49,9 @@ def collect_shots(
                 if exports or not _Shots.is_finished(run.tallies.get((key, name)), effort):
                     prepared = ready.pop(index, None) or _Prepared(points[index], samplers)
                     _Shots(run, key, prepared).complete(exports or {})
-    return told_apart([run.tallies[key, *one["compilers"]].result(one) for key, one in run.wanted])
+    return told_apart(
+        [run.tallies[key, name].result(one) for key, one in run.wanted for name in one["compilers"]]
+    )
 
 
 def _kind(point: ShotSettings) -> tuple:

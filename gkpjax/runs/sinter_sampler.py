@@ -5,6 +5,7 @@ import time
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import sinter
 from jaxtyping import UInt32
@@ -79,10 +80,9 @@ class _TaskSampler(sinter.CompiledSampler):
 def _draw(
     sampler: ShotSampler, seed: UInt32[np.ndarray, "2"], with_residues: bool
 ) -> tuple[jax.Array, ...]:
-    shots = sampler(jax.random.wrap_key_data(seed, impl="threefry2x32"), sampler.block)
+    shots = sampler(jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"), sampler.block)
     return shots.reliable, shots.detectors, shots.observables, *[shots.residues] * with_residues
 
 
 def _marked(mask: np.ndarray | None) -> np.ndarray:
-    bits = [] if mask is None else np.unpackbits(mask, bitorder="little")
-    return np.flatnonzero(bits)
+    return np.flatnonzero([] if mask is None else np.unpackbits(mask, bitorder="little"))
