@@ -53,7 +53,9 @@ from .noise.channels import Loss as Loss
 from .results.curves import Curve as Curve
 from .results.curves import Ratio as Ratio
 from .results.fit import Fit as Fit
-from .results.lifetimes import Interval as Interval
+from .results.goodness import Goodness as Goodness
+from .results.interleaving import InterleavedGate as InterleavedGate
+from .results.intervals import Interval as Interval
 from .results.loading import load_results as load_results
 from .results.result import LRBResult as LRBResult
 from .results.shots import SampleResult as SampleResult

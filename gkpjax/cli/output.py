@@ -132,7 +132,10 @@ def _holds_results(path: Path) -> bool:
 
 def write_csv(rows: list[dict[str, Any]], path: Path) -> None:
     text = io.StringIO()
-    csv.writer(text).writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
+    # Some columns, such as an interleaved gate's, belong to only some rows.
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..compilers.registry import COMPARED
 from ..results.curves import Curve
-from ..results.lifetimes import Interval
+from ..results.intervals import Interval
 from ..results.result import LRBResult
 from .experiments import GATE_SETS, Results, select
 

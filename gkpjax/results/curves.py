@@ -1,6 +1,7 @@
 """Fitted survival curves."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -10,12 +11,19 @@ from jaxtyping import Float, Int
 
 from ..noise.registry import NOISELESS
 from ..support.errors import unknown_name
-from . import lifetimes
+from . import gate_errors, interleaving, lifetimes
 from .fit import Fit
+from .goodness import Goodness
 from .identity import LATER_DEFAULTS, identifier
-from .lifetimes import Interval
+from .interleaving import InterleavedGate
+from .intervals import Interval, resampled
 
 Column = Float[np.ndarray, " lengths"]
+_DERIVED = (
+    "lifetime", "crossing", "fit", "fit_goodness", "error_per_gate", "exponential",
+    "exponential_goodness", "mean_error_per_gate", "error_per_gate_by_length",
+    "error_per_gate_by_length_stderr",
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +39,9 @@ class Curve:
             read count as 1 / dimension.
         mean_squeezing, mean_displacement: The envelope metrics before the inverse step.
         max_squeezing, max_displacement: Their largest values at any step of any sequence.
-        lifetime: Where the fitted curve falls to A / e + B.
+        error_per_gate: (1 - 1/d) (1 - p), if the survival is A p^x + 1/d. Otherwise its value is
+            None, and its reason says so.
+        lifetime: Where the fitted curve falls to A / e + B. Its reason tells of a poor fit.
         crossing: Where the curve first falls to 1 / e of the way from 1 / dimension to 1.
     """
 
@@ -46,7 +56,43 @@ class Curve:
     mean_displacement: Column
     max_squeezing: Column
     max_displacement: Column
-    _lifetimes: lifetimes.Lifetimes = dataclasses.field(repr=False)
+    # The arguments of `resampled`. Resamples are large, so they are not kept.
+    _groups: tuple[np.ndarray, np.ndarray, np.ndarray, float] = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def _lifetimes(self) -> lifetimes.Lifetimes:
+        return lifetimes.analyse(*self._groups)
+
+    @functools.cached_property
+    def decay(self) -> gate_errors.Exponential:
+        return gate_errors.exponential_decay(resampled(*self._groups), self.error_bound.max())
+
+    @functools.cached_property
+    def _by_length(self) -> tuple[Column, Column]:
+        data = resampled(*self._groups)
+        return gate_errors.errors_by_length(gate_errors.rates_by_length(data), data)
+
+    @property
+    def error_per_gate(self) -> Interval:
+        return self.decay.error
+
+    @property
+    def error_per_gate_by_length(self) -> Column:
+        """The mean error per gate from the first length to each one, whatever the curve's shape.
+
+        It is NaN at the first length, and where the survival cannot be told from 1 / dimension.
+        """
+        return self._by_length[0]
+
+    @property
+    def error_per_gate_by_length_stderr(self) -> Column:
+        """The standard error of `error_per_gate_by_length`."""
+        return self._by_length[1]
+
+    @property
+    def mean_error_per_gate(self) -> Interval:
+        """The constant error per gate that would give this `crossing` from a perfect start."""
+        return gate_errors.mean_error(self.crossing, self._groups[-1])
 
     @property
     def lifetime(self) -> Interval:
@@ -58,25 +104,51 @@ class Curve:
 
     @property
     def fit(self) -> Fit | None:
-        """The fitted curve, which can be called on lengths; None if it is not determined."""
+        """The curve behind `lifetime`, which can be called on lengths; None if not determined.
+
+        Trust it only if `fit_goodness.describes`.
+        """
         return self._lifetimes.fit
+
+    @property
+    def fit_goodness(self) -> Goodness | None:
+        """How well `fit` describes the survivals; None if there is no fit."""
+        return self._lifetimes.goodness
+
+    @property
+    def exponential(self) -> Fit | None:
+        """The curve behind `error_per_gate`; None if that is not determined."""
+        return self.decay.fit
+
+    @property
+    def exponential_goodness(self) -> Goodness | None:
+        """How well the best exponential describes the survivals; None if none could be fitted."""
+        return self.decay.goodness
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, lists and None, ready for JSON."""
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
-        plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in fields.items()}
-        fit = self.fit and dataclasses.asdict(self.fit)
-        return (
-            plain
-            | flat_interval("lifetime", self.lifetime)
-            | flat_interval("crossing", self.crossing)
-            | {"fit": fit}
-        )
+        stored = [field.name for field in dataclasses.fields(self) if field.repr]
+        found = plain_fields(self, *stored, *_DERIVED)
+        if self.exponential:
+            found["exponential"]["first_length"] = self.decay.first_length
+        return found
 
 
-def flat_interval(name: str, interval: Interval) -> dict[str, Any]:
-    bounds = None if interval.value is None else [interval.low, interval.high]
-    return {name: interval.value, f"{name}_interval": bounds, f"{name}_reason": interval.reason}
+def plain_fields(source: Any, *names: str) -> dict[str, Any]:
+    """These attributes as JSON values. An `Interval` gives three keys, and NaN gives None."""
+    found: dict[str, Any] = {}
+    for name in names:
+        value = getattr(source, name)
+        if isinstance(value, Interval):
+            bounds = None if value.value is None else [value.low, value.high]
+            found |= {name: value.value, f"{name}_interval": bounds, f"{name}_reason": value.reason}
+        elif isinstance(value, np.ndarray):
+            found[name] = [None if np.isnan(entry) else entry for entry in value.tolist()]
+        elif isinstance(value, Goodness):
+            found[name] = dataclasses.asdict(value) | {"describes": value.describes}
+        else:
+            found[name] = dataclasses.asdict(value) if isinstance(value, Fit) else value
+    return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +181,29 @@ class Curves:
     def ratio(self, numerator: str, denominator: str) -> Ratio:
         """How many times longer the first compiler's states live than the second's."""
         return Ratio(*lifetimes.ratio(self[numerator]._lifetimes, self[denominator]._lifetimes))
+
+    @functools.cached_property
+    def interleaved(self) -> dict[str, InterleavedGate]:
+        """The error of the interleaved gate, by compiler. It is empty if there is no such gate."""
+        return {
+            reference: self._gate(self[name], self[reference])
+            for name, reference in self.references().items()
+        }
+
+    def _gate(self, both: Curve, reference: Curve) -> InterleavedGate:
+        data, plain = resampled(*both._groups), resampled(*reference._groups)
+        return InterleavedGate(
+            self.settings["interleave"],
+            reference.compiler,
+            interleaving.gate_error(both.decay, reference.decay, data.floor),
+            *interleaving.added_errors(data, plain, both.crossing.value),
+        )
+
+    def references(self) -> dict[str, str]:
+        # The reference of each interleaved curve. An unfinished file may lack either.
+        names, compilers = [curve.compiler for curve in self], self.settings["compilers"]
+        pairs = ((name, compilers[name].get("reference")) for name in names)
+        return {name: reference for name, reference in pairs if reference in names}
 
     def pairs(self) -> list[tuple[str, str]]:
         # Each compiler over each one listed before it.

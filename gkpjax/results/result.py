@@ -1,10 +1,13 @@
 """The result of a benchmark, and its plain forms for JSON and tables."""
 
+import dataclasses
 import warnings
 from typing import Any
 
 from ..support.errors import Notice
-from .curves import Curves, flat_interval
+from .curves import Curve, Curves, plain_fields
+from .interleaving import InterleavedGate
+from .intervals import Interval
 from .table import format_result
 
 FORMAT_VERSION = 1
@@ -13,6 +16,8 @@ _LENGTH_COLUMNS = (
     "survival", "stderr", "error_bound", "flagged",
     "mean_squeezing", "mean_displacement", "max_squeezing", "max_displacement",
 )  # fmt: skip
+_DERIVED_LENGTH_COLUMNS = "error_per_gate_by_length", "error_per_gate_by_length_stderr"
+_ESTIMATES = "lifetime", "crossing", "error_per_gate", "mean_error_per_gate"
 
 
 class LRBResult(Curves):
@@ -23,21 +28,19 @@ class LRBResult(Curves):
 
     def to_dict(self) -> dict[str, Any]:
         """What `gkpjax lrb --json` prints."""
-        ratios = []
-        for numerator, denominator in self.pairs():
-            ratio = self.ratio(numerator, denominator)
-            names = {"numerator": numerator, "denominator": denominator}
-            ratios.append(
-                names
-                | flat_interval("lifetime", ratio.lifetime)
-                | flat_interval("crossing", ratio.crossing)
-            )
+        ratios = [
+            {"numerator": numerator, "denominator": denominator}
+            | plain_fields(self.ratio(numerator, denominator), "lifetime", "crossing")
+            for numerator, denominator in self.pairs()
+        ]
+        gate_fields = [field.name for field in dataclasses.fields(InterleavedGate)]
         return {
             "format": "gkpjax-lrb-summary",
             "version": FORMAT_VERSION,
             "settings": self.settings,
             "curves": [curve.to_dict() for curve in self.curves],
             "ratios": ratios,
+            "interleaved": [plain_fields(gate, *gate_fields) for gate in self.interleaved.values()],
         }
 
     def to_rows(self) -> list[dict[str, Any]]:
@@ -45,22 +48,44 @@ class LRBResult(Curves):
 
         `pandas.DataFrame(result.to_rows())` makes a data frame of it.
         """
-        rows, place = [], self.coordinates()
+        rows = []
         for curve in self.curves:
-            walk_length = self.settings["compilers"][curve.compiler]["walk_length"]
-            fitted = {
-                kind + suffix: getattr(getattr(curve, kind), part)
-                for kind in ("lifetime", "crossing")
-                for suffix, part in _INTERVAL_COLUMNS.items()
-            }
+            place, estimates = self._place(curve), self._estimates(curve)
+            stored = plain_fields(curve, *_LENGTH_COLUMNS)
+            derived = plain_fields(curve, *_DERIVED_LENGTH_COLUMNS)
+            if gate := self._gate_of(curve):
+                added = plain_fields(gate, "error_by_length", "error_by_length_stderr")
+                derived |= {f"gate_{name}": column for name, column in added.items()}
             for index, length in enumerate(curve.lengths.tolist()):
-                row = {"walk_length": walk_length, "compiler": curve.compiler}
-                row |= {"sequences": curve.sequences, "length": length}
-                for name in _LENGTH_COLUMNS:
-                    column = getattr(curve, name)
-                    row[name] = None if column is None else column[index].item()
-                rows.append(place | row | fitted)
+                measured, errors = (
+                    {name: column and column[index] for name, column in columns.items()}
+                    for columns in (stored, derived)
+                )
+                rows.append(place | {"length": length} | measured | estimates | errors)
         return rows
+
+    def _place(self, curve: Curve) -> dict[str, Any]:
+        walk_length = self.settings["compilers"][curve.compiler]["walk_length"]
+        own = {"walk_length": walk_length, "compiler": curve.compiler, "sequences": curve.sequences}
+        return self.coordinates() | own
+
+    def _gate_of(self, curve: Curve) -> InterleavedGate | None:
+        reference = self.references().get(curve.compiler)
+        return None if reference is None else self.interleaved[reference]
+
+    def _estimates(self, curve: Curve) -> dict[str, Any]:
+        intervals: dict[str, Interval] = {name: getattr(curve, name) for name in _ESTIMATES}
+        if gate := self._gate_of(curve):
+            intervals |= {"gate_error": gate.error, "mean_gate_error": gate.mean_error}
+        columns = {
+            name + suffix: getattr(interval, part)
+            for name, interval in intervals.items()
+            for suffix, part in _INTERVAL_COLUMNS.items()
+        }
+        for name in "exponential", "fit":
+            goodness = getattr(curve, f"{name}_goodness")
+            columns |= {f"{name}_{k}": getattr(goodness, k, None) for k in ("misfit", "p_value")}
+        return columns
 
     def __str__(self) -> str:
         return format_result(self)

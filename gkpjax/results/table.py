@@ -5,7 +5,7 @@ from typing import Any
 
 from ..support.tables import aligned
 from .curves import Curve, Curves
-from .lifetimes import Interval
+from .intervals import Interval
 from .places import heading, varying
 
 _USUAL_RATIOS = ("gs", "random-walk"), ("lift", "random-walk"), ("lift", "gs")

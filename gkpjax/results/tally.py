@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from . import lifetimes
 from .curves import Column, Curve
 
 GROUPS = 256
@@ -106,5 +105,5 @@ class Tally:
             mean_displacement=means[:, 1],
             max_squeezing=self._peaks[:, 0],
             max_displacement=self._peaks[:, 1],
-            _lifetimes=lifetimes.analyse(lengths, self._sums[used], self._counts[used], floor),
+            _groups=(lengths, self._sums[used], self._counts[used], floor),
         )

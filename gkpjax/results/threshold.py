@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..noise.registry import NOISELESS
 from ..support import checks
 from ..support.errors import InputError
-from .lifetimes import Interval
+from .intervals import Interval
 from .places import varying
 from .shots import SampleResult
 

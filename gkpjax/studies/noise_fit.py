@@ -19,7 +19,7 @@ from ..lrb.batch import sequence_survivals
 from ..lrb.limits import MAX_SEED, checked_lengths, require_size
 from ..noise.channels import Dephasing, Loss
 from ..noise.description import Noise, as_operations
-from ..results.lifetimes import Interval
+from ..results.intervals import Interval
 from ..states.preparation import grid_state
 from ..support import checks
 from ..support.errors import InputError, Notice, unknown_name

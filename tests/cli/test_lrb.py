@@ -242,4 +242,10 @@ def assert_keeps(found, stored):
 
 def test_the_summary_keeps_its_first_format(cli):
     stored = json.loads(SAMPLE.with_name("report-v1.json").read_text())
-    assert_keeps(json.loads(cli("report", SAMPLE, "--json")[1]), stored)
+    found = json.loads(cli("report", SAMPLE, "--json")[1])
+    # That release did not say when a fit misses the data.
+    (then,), (now,) = stored["results"], found["results"]
+    for kind, index in ("curves", 1), ("ratios", 0):
+        assert then[kind][index].pop("lifetime_reason") is None
+        assert now[kind][index]["lifetime_reason"].startswith("poor fit")
+    assert_keeps(found, stored)

@@ -7,7 +7,8 @@ from scipy.optimize import brentq, least_squares
 from scipy.special import ndtr
 
 from gkpjax.results.fit import Fit, decay_lengths, first_crossings, fit_decays, fitted_lifetimes
-from gkpjax.results.lifetimes import Interval, analyse, ratio
+from gkpjax.results.intervals import Interval
+from gkpjax.results.lifetimes import analyse, ratio
 from gkpjax.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -145,7 +146,7 @@ def test_says_why_a_value_is_not_determined(lengths, survival, lifetime, crossin
     result = exact(lengths, survival)
     for interval, reason in (result.lifetime, lifetime), (result.crossing, crossing):
         assert (interval.value is None) == (reason is not None)
-        assert (interval.reason and interval.reason.split(":")[0]) == reason
+        assert (interval.reason or "").split(":")[0] in ([reason] if reason else ["", "poor fit"])
     assert (result.fit is None) == (lifetime is not None)
 
 
@@ -256,7 +257,8 @@ def test_wild_data_give_ordered_finite_numbers_or_a_reason():
         for interval in result.lifetime, result.crossing, *ratio(result, result):
             known = [v for v in (interval.low, interval.value, interval.high) if v is not None]
             assert np.isfinite(known).all() and known == sorted(known)
-            assert (interval.reason is None) == (len(known) == 3)
+            poor = (interval.reason or "").endswith("use the crossing")
+            assert (interval.reason is None or poor) == (len(known) == 3)
 
 
 @pytest.mark.parametrize(

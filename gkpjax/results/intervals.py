@@ -1,0 +1,136 @@
+"""Resamples of a survival curve, and the 95% intervals that follow from them.
+
+Whole sequences are resampled, since all the lengths of a sequence share one walk.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy.special import ndtri, stdtrit
+
+from ..support.errors import InputError
+
+_REPLICATES = 999
+_TAIL = 25  # The 25th of 999 replicates, from either end, bounds a 95% interval.
+_BOOTSTRAP_SEED = 2001
+
+ONE_SEQUENCE = "no interval from one sequence; use more sequences"
+UNPAIRED = "no interval: the curves come from different sequences; run the same number for both"
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate with its 95% confidence interval.
+
+    A `value` of None means "not determined". A `low` or `high` of None means that the data do not
+    bound the value on that side. In both cases `reason` says why, and what to change. A value that
+    comes from a poor fit has a `reason` too.
+    """
+
+    value: float | None
+    low: float | None = None
+    high: float | None = None
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Bounds on the logarithm of a quantity in each resample; equal where it is determined."""
+
+    lower: Float[np.ndarray, " replicates"]
+    upper: Float[np.ndarray, " replicates"]
+    groups: int
+
+
+class Resamples(NamedTuple):
+    """Survivals rescaled to fall from 1 to 0. The first curve is the sample itself."""
+
+    lengths: Float[np.ndarray, " lengths"]
+    curves: Float[np.ndarray, "resamples lengths"]
+    groups: int
+    floor: float
+
+    def at(self, lengths: ArrayLike) -> "Resamples":
+        kept = np.isin(self.lengths, lengths)
+        return self._replace(lengths=self.lengths[kept], curves=self.curves[:, kept])
+
+    def beyond(self, length: float) -> "Resamples":
+        return self.at(self.lengths[self.lengths > length])
+
+
+def resampled(lengths: ArrayLike, sums: ArrayLike, counts: ArrayLike, floor: float) -> Resamples:
+    """Curves with as many groups get the same draws, so that their resamples are paired.
+
+    Args:
+        lengths: Increasing sequence lengths, shape (L,).
+        sums: Survival summed over each group of sequences, shape (G, L).
+        counts: The number of sequences in each group, shape (G,).
+        floor: The survival of a fully mixed state, 1 / dimension.
+    """
+    x, sums, counts = (np.asarray(array, dtype=float) for array in (lengths, sums, counts))
+    _check(x, sums, counts, floor)
+    draws = _draws(len(counts))
+    curves = (draws @ ((sums - floor * counts[:, None]) / (1 - floor))) / (draws @ counts)[:, None]
+    return Resamples(x, curves, len(counts), float(floor))
+
+
+def _check(x: np.ndarray, sums: np.ndarray, counts: np.ndarray, floor: float) -> None:
+    if x.ndim != 1 or counts.ndim != 1 or sums.shape != (counts.size, x.size) or not sums.size:
+        raise InputError(
+            f"sums must have a row for each count and a column for each length, and not be empty; "
+            f"got shapes {sums.shape}, {counts.shape} and {x.shape}."
+        )
+    if not all(np.isfinite(array).all() for array in (x, sums, counts)):
+        raise InputError("lengths, sums and counts must be finite; remove the NaN or infinity.")
+    if x[0] < 0 or (np.diff(x) <= 0).any():
+        raise InputError("lengths must be at least 0 and increasing; sort them, without repeats.")
+    if (counts <= 0).any():
+        raise InputError("counts must be positive; leave out the empty groups.")
+    if not 0 <= floor < 1:
+        raise InputError(f"floor must be in [0, 1), normally 1 / dimension; got {floor}.")
+
+
+@functools.lru_cache(maxsize=4)
+def _draws(groups: int) -> Float[np.ndarray, "resamples groups"]:
+    """How often each resample draws each group. The first row is the sample itself."""
+    rng = np.random.default_rng(_BOOTSTRAP_SEED)
+    resamples = rng.multinomial(groups, np.full(groups, 1 / groups), size=_REPLICATES)
+    return np.vstack([np.ones(groups), resamples])
+
+
+def widening(groups: int) -> float:
+    """Percentiles of few groups are too close together, by the factor of Student's t interval."""
+    if groups == 1:
+        return 1.0
+    return float(np.sqrt(groups / (groups - 1)) * stdtrit(groups - 1, 0.975) / ndtri(0.975))
+
+
+def margins(lower: np.ndarray, upper: np.ndarray, groups: int) -> tuple[float, float]:
+    """The ends of the percentile interval, given bounds on each resample less the estimate."""
+    below, above = min(np.sort(lower)[_TAIL - 1], 0.0), max(np.sort(upper)[-_TAIL], 0.0)
+    return float(widening(groups) * below), float(widening(groups) * above)
+
+
+def percentile_interval(value: float, replicates: Replicates) -> Interval:
+    """The interval of a positive quantity. An undetermined resample counts as its worst case."""
+    if replicates.groups == 1:
+        return Interval(value, reason=ONE_SEQUENCE)
+    centre = np.log(value)
+    low, high = (
+        float(value * np.exp(shift)) if np.isfinite(shift) else None
+        for shift in margins(
+            replicates.lower - centre, replicates.upper - centre, replicates.groups
+        )
+    )
+    if low is not None and high is not None:
+        return Interval(value, low, high)
+    undetermined = np.count_nonzero(replicates.lower < replicates.upper)
+    reason = (
+        f"open interval: not determined in {undetermined} of {_REPLICATES} resamples; "
+        "use more sequences or a wider range of lengths"
+    )
+    return Interval(value, low, high, reason)
