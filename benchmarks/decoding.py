@@ -3,14 +3,13 @@
 import itertools
 import os
 import sys
-import time
 
 import jax
 import numpy as np
 import pymatching
 import scipy.sparse
 import stim
-from timing import best_in_turns, duration
+from timing import best_in_turns, duration, processor_seconds
 
 import gkpjax as gk
 from gkpjax.support.tables import aligned
@@ -113,12 +112,6 @@ def bare_rebuilds(sampler, detectors):
     return run
 
 
-def processor_seconds(function):
-    start = time.process_time()
-    function()
-    return time.process_time() - start
-
-
 def measure():
     """Rows of (what, measured, target)."""
     rows = []
@@ -130,8 +123,7 @@ def measure():
             decoder.predict(shots.detectors, shots.residues)
 
         bare = bare_rebuilds(sampler, shots.detectors)
-        times = [(processor_seconds(predict), processor_seconds(bare)) for _ in range(3)]
-        ours, theirs = np.min(times, axis=0) / count
+        ours, theirs = np.array(best_in_turns(predict, bare, 3, processor_seconds)) / count
         measured = f"{ours / theirs:.2f}x ({duration(ours)} against {duration(theirs)})"
         rows.append((f"`analog` shot at d = {distance}, against PyMatching", measured, "under 3x"))
     with gk.outer_decoder("analog", sampler) as shared:

@@ -5,17 +5,11 @@ import subprocess
 import sys
 
 import numpy as np
-from timing import best_seconds
+from timing import best_seconds, command_usage
 
 import gkpjax as gk
 
 SEEDS = 200
-# A child's peak memory starts from its parent's, so a small process in between measures it.
-PEAK = (
-    "import resource, subprocess, sys; "
-    "subprocess.run(sys.argv[1:], check=True, capture_output=True); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
 
 
 def seconds(work, repeats=3):
@@ -24,18 +18,17 @@ def seconds(work, repeats=3):
     return best_seconds(work, repeats)
 
 
-def command(arguments, *wrapper, **variables):
+def command(arguments, **variables):
     # An installed package has its bytecode cached.
     env = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-    line = [*wrapper, sys.executable, "-m", "gkpjax", *arguments.split()]
+    line = [sys.executable, "-m", "gkpjax", *arguments.split()]
     return subprocess.run(
         line, check=True, capture_output=True, text=True, env=env | variables
     ).stdout
 
 
 def megabytes(arguments):
-    peak = int(command(f"lrb {arguments}", sys.executable, "-c", PEAK))
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return command_usage(["lrb", *arguments.split()]).megabytes
 
 
 def start_up():
