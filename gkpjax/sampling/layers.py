@@ -51,6 +51,36 @@ def _row(target: int, sources: Sequence[int], weights: np.ndarray, shift: float 
     return Row(target, [sources[k] for k in kept], weights[kept].tolist(), shift)
 
 
+def ticks_together(layers: Sequence[Layer]) -> list[Layer]:
+    """The layers, with each tick moved past any that only rotate single modes."""
+    result: list[Layer] = []
+    waiting: list[Layer] = []
+    for layer in layers:
+        if layer.kind == Kind.TICK:
+            waiting.append(layer)
+        elif waiting and layer.kind == Kind.GATE and all(map(_is_rotation, layer.groups)):
+            result.append(layer)
+        else:
+            result += [*waiting, layer]
+            waiting = []
+    return result + waiting
+
+
+def _is_rotation(rows: list[Row]) -> bool:
+    """Whether a gate turns each of its modes alone, about the origin."""
+    entries: dict[tuple[int, int], float] = defaultdict(float)
+    for row in rows:
+        if row.shift or any(source // 2 != row.target // 2 for source in row.sources):
+            return False
+        entries.update(zip([(row.target, k) for k in row.sources], row.weights, strict=True))
+    # A symplectic matrix of the form (a, b; -b, a) is a rotation.
+    return all(
+        abs(entries[k, k] - entries[k ^ 1, k ^ 1]) + abs(entries[k, k ^ 1] + entries[k ^ 1, k])
+        < 1e-14
+        for k, *_ in rows
+    )
+
+
 class Lowering:
     """The layers and the number of roundings of each piece.
 

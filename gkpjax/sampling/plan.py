@@ -1,7 +1,5 @@
 """A schedule lowered for the kernels: all the host's work that does not depend on the noise."""
 
-import functools
-
 import numpy as np
 
 from ..circuits.instructions import (
@@ -56,12 +54,14 @@ class Plan:
         frames = FrameLowering(self.layout, pieces)
         self.frames = Frames.of(frames, self.loop.sequence(), self.counts.observables)
         self.reference: np.ndarray = to_stim(self.program).reference_sample()
+        self._walks: dict[bool, Walk] = {}
 
     def _roundings_of(self, instruction: Instruction) -> int:
         if isinstance(instruction, Correct):
             return len(self.layout.flips_of(instruction.qubits))
         return int(isinstance(instruction, Measurement | ProductMeasurement))
 
-    @functools.cached_property
-    def walk(self) -> Walk:
-        return tabulate(self.lowering, self.loop.sequence())
+    def walk(self, steady: bool) -> Walk:
+        if steady not in self._walks:
+            self._walks[steady] = tabulate(self.lowering, self.loop.sequence(), steady)
+        return self._walks[steady]

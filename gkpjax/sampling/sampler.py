@@ -22,7 +22,7 @@ from ..support import checks
 from ..support.errors import AccuracyError, InputError, Notice
 from ..support.numerics import AnyArray, float_dtype
 from ..trajectories.banded import WIDTHS, BandedNormal
-from ..trajectories.noise import Move, acts_on_each_mode, as_moves
+from ..trajectories.noise import Move, acts_on_each_mode, as_moves, at_once
 from . import walk
 from .bits import WORD, Frames
 from .error_model import ErrorModel
@@ -86,7 +86,7 @@ class ShotSampler(eqx.Module):
         named = not isinstance(correction, Correction)
         self._correction = CORRECTIONS[correction]() if named else correction  # type: ignore
         self.dtype = _checked_dtype(dtype, self._epsilon, noise)
-        self._source = self._shortcut() or plan.walk
+        self._source = self._shortcut() or plan.walk(at_once(self._moves))
         for notice in self.notices:
             warnings.warn(notice, Notice, stacklevel=3)
 

@@ -19,7 +19,7 @@ from .frames import Region
 
 MAX_BLOCK = 1024
 # Trajectories are fastest while their points fit in the cache.
-_POINTS_AT_ONCE, _VALUES_AT_ONCE = 2**14, 2**25
+_POINTS_AT_ONCE, _VALUES_AT_ONCE = 2**15, 2**25
 
 
 class Shots(NamedTuple):

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..corrections.base import Correction, Sites
 from ..support.numerics import AnyArray
 from ..trajectories.draws import Draws
-from ..trajectories.noise import Move
+from ..trajectories.noise import Move, at_once
 from ..trajectories.points import Points, fresh_points
-from .layers import Kind, Lowering
+from .layers import Kind, Lowering, ticks_together
 from .pieces import ABSENT, before, spread, staged, table
 
 # An envelope that grows g-fold and shrinks again multiplies rounding errors by g^2. Points lie
@@ -59,13 +59,15 @@ class Walk(NamedTuple):
     quadratures: Float[AnyArray, "sites values dim"]
 
 
-def tabulate(lowering: Lowering, sequence: np.ndarray) -> Walk:
+def tabulate(lowering: Lowering, sequence: np.ndarray, steady: bool) -> Walk:
+    """With `steady` noise, ticks are brought together, so that they share their draws."""
+    pieces = [ticks_together(layers) if steady else layers for layers in lowering.layers]
     runs = np.bincount(sequence)
     tables, counts = [], []
     for kind in list(Kind)[:-1]:
         own = [
             (layer.groups, runs[piece])
-            for piece, layers in enumerate(lowering.layers)
+            for piece, layers in enumerate(pieces)
             for layer in layers
             if layer.kind == kind
         ]
@@ -81,7 +83,7 @@ def tabulate(lowering: Lowering, sequence: np.ndarray) -> Walk:
         tables.append(Stages(*fields) if stages else None)
     ranges: list[np.ndarray] = []
     cycles, done = [], np.zeros(len(Kind), np.int32)
-    for piece in lowering.layers:
+    for piece in pieces:
         last, start = len(Kind), len(ranges)
         for kind, _ in piece:
             if kind < last:
@@ -115,7 +117,7 @@ def run(
 ) -> tuple[Float[Array, "roundings shots"], Bool[Array, " shots"]]:
     """Each rounding's value, and whether the shot's envelope stayed within the float type."""
     modes, shots, dtype = len(epsilon), len(draws.shots), epsilon.dtype
-    epsilon = epsilon[walk.origins]
+    epsilon, steady = epsilon[walk.origins], at_once(moves)
 
     def gate(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
         y, e = (rows.sum(stage, part) for part in state.points)
@@ -149,9 +151,11 @@ def run(
         points = (_put(whole, held, part) for whole, part in zip(state.points, new, strict=True))
         return state._replace(points=Points(*points))
 
-    def tick(rows: None, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
+    def tick(times: Array, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
         y, e = state.points
         for index, move in enumerate(moves):
+            if steady:
+                move = move.repeated(times.astype(dtype))  # type: ignore[attr-defined]
             change = move.change((y + e)[:modes], draws.fold(index))
             e = e + jnp.pad(change, ((0, len(e) - modes), (0, 0), (0, 0)))
         return state._replace(points=Points(y, e))
@@ -161,14 +165,17 @@ def run(
     def cycle(state: _State, step: tuple[Array, Array, Array]) -> tuple[_State, None]:
         time, which, offset = step
         # Loops update the state in place, where a switch on the kind would copy it.
-        for kind, rows in zip(Kind, (*walk.stages, None), strict=True):
+        first, last = walk.ranges[which, int(Kind.TICK)]
+        for kind, rows in zip(Kind, (*walk.stages, last - first if moves else None), strict=True):
 
             def act(stage: Array, state: _State, kind: Kind = kind, rows: object = rows) -> _State:
                 stream = draws.fold(time, len(Kind) * stage + int(kind))
                 return actions[kind](rows, stage, offset, stream, state)
 
-            if rows is not None or (kind == Kind.TICK and moves):
+            if rows is not None:
                 start, stop = walk.ranges[which, int(kind)]
+                if kind == Kind.TICK and steady:
+                    stop = jnp.minimum(stop, start + 1)
                 state = jax.lax.fori_loop(start, stop, act, state)
         return state, None
 

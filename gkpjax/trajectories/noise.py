@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -55,7 +55,15 @@ def _diagonal(values: AnyArray) -> sparse.csr_array:
     return sparse.diags_array(np.repeat(np.asarray(values, float), 2), format="csr")
 
 
-class Damping(Move):
+class Steady(Move):
+    """Loss or dephasing, which commute with each other and with rotations of single modes."""
+
+    @abc.abstractmethod
+    def repeated(self, times: Array) -> "Steady":
+        """So many of it in a row, as one."""
+
+
+class Damping(Steady):
     """x -> (1 + excess) x + N(0, variance): loss, gain and random displacements."""
 
     gaussian: ClassVar[bool] = True
@@ -69,8 +77,18 @@ class Damping(Move):
     def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
         return Kick(_diagonal(self.excess), np.zeros_like(mean), _diagonal(self.variance))
 
+    def repeated(self, times: Array) -> "Damping":
+        # Keeps the logarithm finite where the float type holds no trace of x.
+        rate = jnp.log1p(jnp.maximum(self.excess, jnp.finfo(self.excess.dtype).epsneg - 1))
+        series = jnp.expm1(2 * times * rate) / jnp.expm1(2 * jnp.where(rate == 0, 1, rate))
+        return Damping(jnp.expm1(times * rate), self.variance * jnp.where(rate == 0, times, series))
 
-class Turning(Move):
+    def after(self, first: "Damping") -> "Damping":
+        excess = self.excess + first.excess * (1 + self.excess)
+        return Damping(excess, self.variance + (1 + self.excess) ** 2 * first.variance)
+
+
+class Turning(Steady):
     """A rotation of each mode by a normal angle."""
 
     variance: Float[AnyArray, " modes"]
@@ -100,6 +118,9 @@ class Turning(Move):
         blocks = lost * np.array([[even - odd, -kept * qp], [-kept * qp, even + odd]])
         added = block_diagonal(blocks.transpose(2, 0, 1))
         return Kick(_diagonal(np.expm1(-variance / 2)), np.zeros_like(mean), added)
+
+    def repeated(self, times: Array) -> "Turning":
+        return Turning(times * self.variance)
 
 
 class Affine(Move):
@@ -220,6 +241,22 @@ def acts_on_each_mode(noise: object) -> bool:
     return isinstance(noise, GaussianChannel) and noise.d.shape == (2,)
 
 
+def _add_damping(moves: list[Move], new: Damping) -> None:
+    """It commutes with dephasing, so it joins the last damping if only that lies between them."""
+    for index, old in reversed(list(enumerate(moves))):
+        if isinstance(old, Damping):
+            moves[index] = new.after(old)
+            return
+        if not isinstance(old, Turning):
+            break
+    moves.append(new)
+
+
+def at_once(moves: Sequence[Move]) -> bool:
+    """Whether several ticks of these moves are one tick of each of them, `repeated`."""
+    return all(isinstance(move, Steady) for move in moves)
+
+
 def as_moves(operations: Iterable[Operation], modes: int) -> tuple[Move, ...]:
     """The noise of one tick, in time order."""
     moves: list[Move] = []
@@ -230,12 +267,7 @@ def as_moves(operations: Iterable[Operation], modes: int) -> tuple[Move, ...]:
                 checks.per_mode(name, namespace(part).asarray(part), modes)
                 for part in operation.gain_and_variance()
             )
-            excess = (gain - 1) / (1 + namespace(gain).sqrt(gain))
-            if moves and isinstance(last := moves[-1], Damping):
-                moves.pop()
-                excess = excess + last.excess * (1 + excess)
-                variance = variance + gain * last.variance
-            moves.append(Damping(excess, variance))
+            _add_damping(moves, Damping((gain - 1) / (1 + namespace(gain).sqrt(gain)), variance))
         elif isinstance(operation, Dephasing):
             variance = checks.per_mode("dephasing", operation.variance, modes)
             if is_random(operation, modes):

@@ -98,3 +98,17 @@ def test_a_random_detector_has_no_error_model():
     model = gk.ShotSampler(schedule_of("MX 0\nDETECTOR rec[-1]")).error_model()
     with pytest.raises(gk.InputError, match="fixed value in the ideal circuit"):
         model.dem  # noqa: B018
+
+
+def test_ticks_that_share_their_draws_keep_the_moments_of_separate_ones():
+    # Ticks meet across H, which rotates, but not across S or X.
+    text = "TICK\nH 0\nTICK\nTICK\nS 0\nTICK\nX 1\nTICK\nH 1\nTICK\nCX 0 1\nTICK\nTICK\nM 0 1"
+    schedule, epsilon = schedule_of(text), np.array([2e-3, 3e-3])
+    turning, loss = gk.Dephasing([3e-6, 1e-6]), gk.Loss([0.999, 1])
+    noise = [gk.Loss([0.9995, 1]), turning, gk.DisplacementNoise(5e-5), loss]
+    sampler = gk.ShotSampler(schedule, epsilon=epsilon, noise=noise)
+    ticks = np.diff(sampler._source.ranges[:, -1]).ravel()
+    assert (ticks[ticks > 0].tolist(), len(sampler._moves)) == ([3, 1, 2, 2], 2)
+    model, values = sampler.error_model(), np.asarray(sampler(jax.random.key(0), 2**16).residues)
+    np.testing.assert_array_less(np.abs(values.mean(0) - model.mean), 4.5 * values.std(0) / 2**8)
+    np.testing.assert_allclose(values.var(0), model.variance, rtol=0.03)
