@@ -22,6 +22,7 @@ from .output import claim_outputs
 @click.option("--compiler", default="lift", help=f"One of {COMPILERS} that applies gates.")
 @circuit_options
 @click.option("--pauli-frame", is_flag=True, help="Leave logical Paulis to software.")
+@click.option("--keep-noise", is_flag=True, help="Keep the circuit's own Pauli noise.")
 @click.option("--beam-width", default=32, help="Envelopes kept when lift searches ahead.")
 @options.epsilon_options(
     help="Envelope parameter. This option or any noise asks for predictions.  [default: 0.1]",
@@ -53,6 +54,7 @@ def command(
     code: str,
     order: str | None,
     correct_after: str | None,
+    keep_noise: bool,
     compare: str | None,
     noise_after: str | None,
     trajectories: int,
@@ -82,7 +84,8 @@ def command(
     if timeline_plot and not plot:
         raise InputError("--timeline chooses the picture of --plot. Add --plot FILE.")
     claim_outputs(data=[out], pictures=[plot])
-    shared["code"], circuit = load_code(code, order=order), read_circuit(file)
+    shared["code"] = load_code(code, order=order)
+    circuit = read_circuit(file, keep_noise=keep_noise)
     stated: dict[str, Any] = {"epsilon": noise["epsilon"], "correct_after": correct_after}
     stated["noise"] = {name: value for name, value in given.items() if name != "epsilon"}
     predicts = bool(given or compare or noise_after)

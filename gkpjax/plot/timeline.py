@@ -1,5 +1,6 @@
 """A schedule by mode and time."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..circuits.instructions import (
     Tick,
 )
 from ..circuits.program import qubits_of
+from ..compilers.sites.layout import Layout
 from ..schedules.schedule import Schedule
 from ..schedules.step import ScheduleProgram, ScheduleStep
 from ..support import checks
@@ -44,7 +46,7 @@ class _Grid:
 
     def _place(self, program: ScheduleProgram, nesting: int) -> None:
         start, free, read = len(self.columns), dict[int, int](), 0
-        for one in program:
+        for one in _site_by_site(program, self.layout):
             if isinstance(one, Tick | Repeat):
                 first = len(self.columns)
                 if isinstance(one, Repeat):
@@ -73,14 +75,23 @@ class _Grid:
         return sorted(mode for site in sites for mode in self.layout.sites[site].modes)
 
 
+def _site_by_site(program: ScheduleProgram, layout: Layout) -> Iterator[Any]:
+    """A correction of many qubits does not join them, so each site's is placed on its own."""
+    for one in program:
+        if isinstance(one, Correct):
+            sites = {layout.site_of(qubit): qubit for qubit in one.qubits}
+            yield from (Correct((qubit,), one.location) for qubit in sites.values())
+        else:
+            yield one
+
+
 def _offsets(column: list[tuple[Any, list[int]]]) -> np.ndarray:
-    """Sideways shifts that keep apart the lines whose ranges of modes overlap."""
+    """Sideways shifts that keep each line off the other lines and marks within its modes."""
     lanes, ends = np.zeros(len(column)), list[int]()
     for at in sorted(range(len(column)), key=lambda at: column[at][1][0]):
-        one, rows = column[at]
-        if len(rows) > 1 and not isinstance(one, Correct):
-            lanes[at] = lane = next((i for i, end in enumerate(ends) if end < rows[0]), len(ends))
-            ends[lane : lane + 1] = [rows[-1]]
+        rows = column[at][1]
+        lanes[at] = lane = next((i for i, end in enumerate(ends) if end < rows[0]), len(ends))
+        ends[lane : lane + 1] = [rows[-1]]
     return 0.8 * ((lanes + 0.5) / max(len(ends), 1) - 0.5)
 
 
@@ -148,4 +159,6 @@ def _draw(ax: Axes, points: dict[type, list], lines: dict[type, list], size: flo
             }
             ax.scatter(x, y, size**2, zorder=3, **mark, **many)
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 2}
-    ax.legend(fontsize="small", ncols=6, frameon=False, markerscale=6 / size, **place)
+    # A legend wider than the axes would squeeze them.
+    columns = 6 if ax.figure.bbox.width > 9 * ax.figure.dpi else 3
+    ax.legend(fontsize="small", ncols=columns, frameon=False, markerscale=6 / size, **place)

@@ -69,10 +69,14 @@ def _heading(schedule: Contents) -> str:
     return f"{line}{unused}, by the {schedule.compiler} compiler"
 
 
+def _count(one: Any) -> int:
+    return len(one.qubits) if isinstance(one, Correct) else 1
+
+
 def _program_totals(schedule: Contents) -> list[str]:
     counts, totals = schedule.circuit.counts, collections.Counter[type]()
     for one, times in written(schedule.program):
-        totals[type(one)] += times * (len(one.qubits) if isinstance(one, Correct) else 1)
+        totals[type(one)] += times * _count(one)
     measurements = totals[Measurement] + totals[ProductMeasurement]
     return [
         f"{counts.ticks:,} tick(s), {measurements:,} measurement(s), {totals[Reset]:,} reset(s), "
@@ -116,7 +120,7 @@ def _program_rows(program: ScheduleProgram, indent: str = "") -> Iterator[list[s
             kinds = {(step.symplectic.tobytes(), step.shift.tobytes()) for step in run}
             most = (max(getattr(s, name) for s in run) for name in ("squeezing_db", "displacement"))
             sizes = [str(len(kinds)), *map(_number, most)]
-        yield [indent + action, qubits, str(len(run)), *sizes]
+        yield [indent + action, qubits, str(sum(map(_count, run))), *sizes]
 
 
 def summary(schedule: Contents, rows: int | None) -> str:
