@@ -24,7 +24,11 @@ def random_program(seed, qubits=(0, 1, 2, 5), length=30):
         for kind in rng.choice(_KINDS if depth < 2 else _KINDS[:-1], count):
             (a, b), (p, q) = rng.choice(qubits, 2, replace=False), rng.choice(list("XYZ"), 2)
             if kind == "REPEAT":
-                yield from [f"REPEAT {rng.integers(1, 9 - 4 * depth)} {{", *lines(6, depth + 1), "}"]
+                yield from [
+                    f"REPEAT {rng.integers(1, 9 - 4 * depth)} {{",
+                    *lines(6, depth + 1),
+                    "}",
+                ]
             elif kind in ("MPP", "feed", "TICK"):
                 yield {"MPP": f"MPP !{p}{a}*{q}{b}", "feed": f"C{p} rec[-1] {a}"}.get(kind, kind)
             elif kind[0] == "M":

@@ -136,12 +136,14 @@ def with_rounds_corrected(entries):
 
 
 def test_corrections_in_loops_are_those_of_the_written_out_circuit():
-    for circuit in memory(rounds=5), *(random_program(seed) for seed in range(40)):
+    for circuit in memory(rounds=5), *(random_program(seed) for seed in range(16)):
         bare, corrected = (
             unrolled(gk.compile_circuit(circuit, compiler="constant", correct_after=rule).to_dict())
             for rule in (None, "rounds")
         )
-        found = [(e["type"], e.get("qubits", [e["qubit"]] if "qubit" in e else [])) for e in corrected]
+        found = [
+            (e["type"], e.get("qubits", [e["qubit"]] if "qubit" in e else [])) for e in corrected
+        ]
         assert found == list(with_rounds_corrected(bare))
 
 

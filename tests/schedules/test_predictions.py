@@ -187,3 +187,34 @@ def test_the_command_predicts_for_each_compiler(cli, tmp_path):
     assert found["lift"]["survival"]["value"] == predict(path.read_text()).survival.value
     assert len(gk.Schedule.from_dict(json.loads(out)).steps) == 2
     assert f"{found['gs']['error_rate']['value']:.6f}" in cli(*arguments)[1]
+
+
+def test_noise_by_layer_acts_once_at_each_tick():
+    text = "RY 0\nRX 1\nCZ 0 1\nS 0\nTICK\nTICK\nH 1\nH 1\nTICK\nS_DAG 0\nCZ 0 1\nTICK\nMY 0\nMX 1"
+    g = list(gk.compile_circuit(stim.Circuit(text)).gates())
+    layers = g[1] @ g[0], gk.Gaussian(np.eye(4)), g[3] @ g[2], g[5] @ g[4]
+    table = record_distribution("YX", "YX", layers)
+    found = predict(text, noise_after="layers")
+    assert found.error_rate.value == pytest.approx(1 - table[0, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("tick", ["", "TICK\n"], ids=["earliest", "ticks"])
+def test_spectator_gates_do_not_raise_a_pairs_error_by_layer(tick):
+    def error(spectators, noise_after):
+        others = " ".join(map(str, range(2, 2 + spectators)))
+        text = f"H 0 {others}\n{tick}CX 0 1\nH {others}\n{tick}M 0 1"
+        options = {"epsilon": 0.1, "transmissivity": 0.999, "noise_after": noise_after}
+        return predict(text, **options).error_rate.value
+
+    alone = error(0, "steps")
+    assert error(20, "layers") == pytest.approx(alone, abs=1e-7)
+    assert error(20, "steps") > 2 * alone
+
+
+def test_a_mode_has_no_noise_before_its_reset_or_after_its_readout():
+    wait = "TICK\n" * 9
+    short = predict("R 0 1\nTICK\nM 0 1", noise_after="layers")
+    long = predict(f"R 0\nTICK\nM 0\n{wait}R 1\nTICK\nM 1\n{wait}", noise_after="layers")
+    assert long.error_rate.value == pytest.approx(short.error_rate.value, abs=1e-9)
+    waited = predict(f"R 0 1\n{wait}M 0 1", noise_after="layers")
+    assert waited.error_rate.value > 2 * short.error_rate.value
