@@ -78,10 +78,10 @@ def detector_rates(result: SampleResult, *, ax: Axes | None = None) -> Axes:
         ax.axhline(undecoded, color=COLOURS[5], linestyle="--", label="observables, undecoded")
     ax.axhline(result.error_rate, color=COLOURS[1], label=f"error rate {result.rate_text()}")
     ax.axhspan(*result.error_rate_interval, color=COLOURS[1], alpha=0.2, linewidth=0)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.12 * ax.get_ylim()[1])  # Room for the legend.
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set_xlabel("detector")
     ax.set_ylabel("rate per shot")
     ax.set_title(literal(heading([result], width=90, title="Shots")), fontsize="small")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="upper center", ncols=3)
     return ax
