@@ -15,7 +15,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-TOPICS = "steps", "peers", "circuits", "gradients", "scaling", "sampling", "decoding"
+TOPICS = "steps", "peers", "circuits", "gradients", "scaling", "sampling", "decoding", "published"
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

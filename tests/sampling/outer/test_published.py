@@ -10,7 +10,7 @@ import pytest
 @pytest.fixture
 def benchmark(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
-    return importlib.import_module("decoding")
+    return importlib.import_module("published")
 
 
 @pytest.mark.parametrize("distance", [3, 5])
