@@ -103,11 +103,11 @@ def memory(distance):
 def threshold_row():
     study = {
         "circuit": [memory(5), memory(7)],
-        "squeezing_db": [9.8, 10.1, 10.4],
+        "squeezing_db": [10.2, 10.5, 10.8],
         "correct_after": "gates",
         "outer_decoder": "analog",
     }
-    (found,) = gk.thresholds(gk.run_sweep(study, shots=2**15))
+    (found,) = gk.thresholds(gk.run_sweep(study, max_errors=200))
     value, low, high, _ = dataclasses.astuple(found.crossing)
     measured = f"{value:.2f} dB [{low:.2f}, {high:.2f}]"
     return "Threshold, corrected after each gate, `analog`", measured, "9.9 dB"

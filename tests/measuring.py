@@ -80,6 +80,8 @@ def performed(data, unit):
             case "product_measurement":
                 factors = (f"{p}{q}" for p, q in zip(one["bases"], one["qubits"], strict=True))
                 lines.append(f"MPP {sign}{'*'.join(factors)}")
+            case "padding":
+                lines.append(f"MPAD {one['value']:d}")
             case "reset":
                 lines.append(f"R{one['basis']} {one['qubit']}")
             case "feedback":

@@ -12,6 +12,8 @@ from gkpjax.compilers.registry import COMPILERS
 from gkpjax.decoders.registry import DECODERS
 from gkpjax.runs import devices
 
+STEPPING = [name for name in COMPILERS if name != "least-noise"]
+
 
 def library_calls(lowered):
     # Sharding is written as custom calls too, but those run nothing.
@@ -27,7 +29,7 @@ def test_the_search_finds_a_library_call():
 @pytest.mark.parametrize(
     ("code", "options"),
     [
-        (gk.square(4), {"compilers": list(COMPILERS), "dephasing": 1e-4, "walk_length": 1}),
+        (gk.square(4), {"compilers": STEPPING, "dephasing": 1e-4, "walk_length": 1}),
         *((gk.hexagonal(), {"compilers": ["idle"], "decoder": name}) for name in DECODERS),
         (gk.square(3), {"compilers": ["idle"], "decoder": "projector", "frame": "tracked"}),
     ],

@@ -48,7 +48,8 @@ class Rate:
             return Interval(error_of(rate, floor), reason=ONE_SEQUENCE)
         below, above = margins(shifts, shifts, self.groups)
         ends = rate + below - self.slack, rate + above + self.slack
-        return Interval(*(error_of(one, floor) for one in (rate, *ends)))
+        value, low, high = (error_of(one, floor) for one in (rate, *ends))
+        return Interval(value, low, high)
 
 
 @dataclass(frozen=True)

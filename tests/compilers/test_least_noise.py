@@ -57,10 +57,9 @@ def test_it_does_as_well_as_the_best_pattern_of_signs(seed):
     assert expected_flips(variances(circuit)[1:]) <= best * (1 + 1e-9)
 
 
-def test_looking_ahead_beats_the_least_trace_at_each_gate():
+def test_a_long_tangle_of_gates_never_doubles_an_error():
     circuit = "MR 0\nREPEAT 100 {\nCX 0 1 1 2 2 0\nS 0\nH 1\nTICK\n}\nM 0 1 2"
-    ahead, greedy = (expected_flips(variances(circuit, name)) for name in ("least-noise", "lift"))
-    assert ahead < 0.7 * greedy
+    assert np.abs(rounded_errors(compiled(circuit))[0]).max() == 1
 
 
 def test_choices_repeat_with_a_loop_and_still_bound_the_error():

@@ -43,7 +43,7 @@ def test_binomial_intervals_are_exact(hits, trials):
 
 
 def test_the_threshold_is_covered():
-    found = [gk.thresholds(drawn(seed))[0] for seed in range(100)]
+    found = [gk.thresholds(drawn(seed, np.arange(9, 12.1, 0.5)))[0] for seed in range(100)]
     assert {(one.against, one.distances) for one in found} == {("squeezing_db", (5, 7))}
     assert np.mean([one.crossing.value for one in found]) == pytest.approx(10.2, abs=0.03)
     assert 90 <= sum(one.crossing.low < 10.2 < (one.crossing.high or 99) for one in found) <= 99

@@ -50,7 +50,8 @@ def test_chunks_and_resuming_change_nothing(tmp_path, monkeypatch):
         assert run(shots=10, out=out).shots == 4096
 
 
-def test_a_target_stops_at_the_very_shot(tmp_path):
+def test_a_target_stops_at_the_very_shot(tmp_path, monkeypatch):
+    monkeypatch.setitem(USUAL, "transmissivity", 0.95)
     stopped = run(max_errors=25, out=tmp_path / "run.jsonl")
     assert (stopped.errors, run(shots=stopped.shots - 1).errors) == (25, 24)
     assert figures(run(max_errors=40, out=tmp_path / "run.jsonl")) == figures(run(max_errors=40))
@@ -104,7 +105,7 @@ def test_seeds_are_pooled_and_no_shot_counts_twice(tmp_path):
 def test_a_sweep_gives_what_its_points_give():
     study = USUAL | {"circuit": {"mine": MEMORY}, "squeezing_db": [8, 8.5]}
     low, high = gk.run_sweep(study)
-    assert figures(high) == figures(run()) and low.errors > high.errors
+    assert figures(high) == figures(run()) and all(low.detector_rates[:2] > high.detector_rates[:2])
     assert (high.settings["source"], high.settings["distance"]) == ("mine", 3)
     with pytest.raises(gk.InputError, match="Use shots and max_errors"):
         gk.run_sweep(study, sequences=10)

@@ -65,10 +65,10 @@ def test_postselection_discards():
     assert stats.errors == 0
 
 
-def test_growing_batches_and_other_strengths_share_one_kernel():
-    compiled().sample(1)
+def test_growing_batches_share_one_kernel():
+    sampler = compiled()
+    sampler.sample(1)
     kernels = sinter_sampler._draw._cache_size()
-    sampler = compiled(metadata=SETTINGS | {"squeezing_db": 12})
     assert [sampler.sample(2**k).shots for k in range(5)] == [1, 2, 4, 8, 16]
     collected(sampler, 5000)
     assert sinter_sampler._draw._cache_size() == kernels

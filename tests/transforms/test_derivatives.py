@@ -100,7 +100,7 @@ def test_lrb_survival(point):
 def metrics(x):
     """On two modes, where the isotropic envelope has four equal eigenvalues."""
     mixer = jnp.eye(4).at[2:, :2].set(jnp.array([[x[0], x[1]], [x[1], 0]]))
-    matrix = mixer * jnp.exp(jnp.array([x[2], 0, -x[2], 0]))
+    matrix = mixer * jnp.exp(jnp.array([[x[2], 0, -x[2], 0]]))
     envelope = gk.Gaussian(matrix, jnp.array([x[3], 0, 0, x[0]]))
     single = gk.Gaussian(shape(x[2], x[0]), x[np.array([3, 1])])
     compiler, gate = gk.GSCompiler(gk.square()), gk.logical_gate(gk.square(), "H")

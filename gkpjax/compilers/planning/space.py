@@ -22,11 +22,15 @@ _NEGLIGIBLE, _MOST_ENTRIES = 1e-7, 2**20
 
 
 class Moments(NamedTuple):
-    """The covariance of (e, y), the mean of e, and the mean of y, which is the envelope's shift."""
+    """The covariance of (e, y), the mean of e, and the mean of y, which is the envelope's shift.
+
+    `last_centre` is the latest shift of each mode that was not zero.
+    """
 
     covariance: Matrix
     mean: Float[np.ndarray, " dim"]
     centre: Float[np.ndarray, " dim"]
+    last_centre: Float[np.ndarray, " dim"]
 
 
 class Space:
@@ -44,7 +48,7 @@ class Space:
 
     def start(self) -> Moments:
         rows = self.every_part(np.arange(self.dim)[:, None])
-        return Moments(self.matrix([(rows, rows, self.fresh)]), *np.zeros((2, self.dim)))
+        return Moments(self.matrix([(rows, rows, self.fresh)]), *np.zeros((3, self.dim)))
 
     def rows(self, modes: Sequence[int] | np.ndarray) -> Rows:
         """The rows of e on these modes, which may be a batch."""

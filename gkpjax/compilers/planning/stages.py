@@ -53,15 +53,16 @@ class Gates(NamedTuple):
         `ties` says whether to oppose the error's "mean", to "alternate", or to "stay". With
         "frame", Paulis are left to software, and so no shift is free.
         """
-        mean, centre, shifts = before.mean.copy(), before.centre.copy(), []
+        mean, centre, last = (vector.copy() for vector in before[1:])
+        shifts = []
         for (menu, _, _, rows), pick in zip(self.groups, picks, strict=True):
             lattice, shapes, wanted = menu.lattice, menu.shapes[pick], menu.gates.shift[pick]
-            mean[rows], centre[rows] = (
-                np.einsum("gij,gj->gi", shapes, vector[rows]) for vector in (mean, centre)
-            )
+            for vector in mean, centre, last:
+                vector[rows] = np.einsum("gij,gj->gi", shapes, vector[rows])
             if wanted.any() or centre[rows].any():
-                moved, drift = np.array([centre[rows], mean[rows]]) @ np.linalg.inv(lattice.basis)
-                side = {"mean": drift, "alternate": -moved}.get(ties, moved)
+                vectors = np.array([centre[rows], mean[rows], last[rows]])
+                moved, drift, latest = vectors @ np.linalg.inv(lattice.basis)
+                side = {"mean": drift, "alternate": -latest}.get(ties, moved)
                 side = np.where(np.abs(side) > 1e-9, side, moved)
                 nudge = np.where(side < -1e-9, -1, 1) / np.sqrt(np.arange(1, rows.shape[1] + 1))
                 if ties == "frame":
@@ -70,9 +71,10 @@ class Gates(NamedTuple):
                     target = shortest(moved + wanted, lattice, nudge)
                     wanted = wanted + np.round(target - moved - wanted)
                 centre[rows] = np.where(np.abs(target) > 1e-9, target, 0) @ lattice.basis
+                last[rows] = np.where(np.abs(centre[rows]) > 1e-9, centre[rows], last[rows])
             shifts.append(wanted + 0.0)
         covariance = congruence(self.matrix(picks), before.covariance, self.space.unit)
-        return Moments(covariance, mean, centre), shifts
+        return Moments(covariance, mean, centre, last), shifts
 
 
 class Readout(NamedTuple):
@@ -92,7 +94,7 @@ class Readout(NamedTuple):
     def forward(self, before: Moments) -> Moments:
         keep = self.keep[: self.space.dim, : self.space.dim]
         covariance = congruence(self.keep, before.covariance, self.space.unit) + self.added
-        return Moments(covariance, keep @ before.mean, keep @ before.centre)
+        return Moments(covariance, *(keep @ vector for vector in before[1:]))
 
     def backward(self, cost: Matrix, weights: Float[np.ndarray, " roundings"]) -> Matrix:
         return self.keep.T @ cost @ self.keep + self.axes.T @ (self.axes * weights[:, None])
@@ -129,7 +131,8 @@ class Noise:
             second = both.reshape(-1, 2, 2, 2, 2).sum((1, 3))
             second += point[self._pairs][:, :, None] * point[self._pairs][:, None]
             covariance += space.matrix([(self._pairs, self._pairs, self._spread(second))])
-        return Moments(covariance, before.mean + self.excess @ point + self.shift, before.centre)
+        mean = before.mean + self.excess @ point + self.shift
+        return before._replace(covariance=covariance, mean=mean)
 
     def backward(self, cost: Matrix) -> Matrix:
         earlier = self.matrix.T @ cost @ self.matrix
