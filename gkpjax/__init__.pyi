@@ -50,6 +50,11 @@ from .noise.channels import Dephasing as Dephasing
 from .noise.channels import DisplacementNoise as DisplacementNoise
 from .noise.channels import GaussianChannel as GaussianChannel
 from .noise.channels import Loss as Loss
+from .noise.device import Device as Device
+from .noise.device import load_device as load_device
+from .noise.selective import GateNoise as GateNoise
+from .noise.varying import StepContext as StepContext
+from .noise.varying import VaryingNoise as VaryingNoise
 from .results.curves import Curve as Curve
 from .results.curves import Ratio as Ratio
 from .results.fit import Fit as Fit

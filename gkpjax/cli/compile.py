@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ..compilers.registry import COMPARED, COMPILERS
-from ..noise.registry import STRENGTHS
+from ..noise.registry import DEVICE_KEYS, NOISE_KEYS, OFF
 from ..schedules.registry import NOISE_AFTER
 from ..support.errors import InputError, Notice
 from ..support.files import write_text
@@ -74,8 +74,10 @@ def command(
     from ..schedules.prediction import predict_circuit
     from ..schedules.prediction_text import prediction_tables
 
-    noise: dict[str, Any] = {"epsilon": 0.1, "transmissivity": 1.0, "dephasing": 0.0}
-    given = {k: value for k in ("epsilon", *STRENGTHS) if (value := shared.pop(k)) is not None}
+    noise: dict[str, Any] = {"epsilon": 0.1}
+    given = {k: value for k in ("epsilon", *NOISE_KEYS) if (value := shared.pop(k)) is not None}
+    if not given.keys() & DEVICE_KEYS.keys() - {"step_time"}:
+        noise |= {name: OFF[name] for name in ("transmissivity", "dephasing")}
     noise |= given
     others = COMPARED if compare is None else [name.strip() for name in compare.split(",")]
     compared = list(dict.fromkeys([*others, compiler]))

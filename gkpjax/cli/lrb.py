@@ -23,6 +23,10 @@ from .output import Output, output_options
     default="zero",
     help="The logical input: zero, or random, with which every curve ends at 1/dimension.",
 )
+@click.option("--interleave", metavar="GATE", help="Also run with this gate after each random one.")
+@click.option(
+    "--gate-sequences", type=options.FILE, help="Your own sequences, one to a line: H, S, CX 0 1."
+)
 @click.option(
     "--lengths", type=NumberList(int), help="Such as 1,20,50.  [default: chosen for each compiler]"
 )

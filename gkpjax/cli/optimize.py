@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 from ..compilers.registry import COMPILERS
-from ..noise.registry import STRENGTHS
+from ..noise.registry import NOISE_KEYS
 from ..support.errors import InputError
 from ..support.tables import aligned
 from . import options, running
@@ -59,7 +59,7 @@ def command(
 
     claim_outputs(pictures=[plot])
     chosen = load_code(code, modes=modes, dimension=dimension, order=order)
-    noise = {name: settings.pop(name) for name in STRENGTHS}
+    noise = {name: settings.pop(name) for name in NOISE_KEYS}
     notice_heavy_loss(Loss(noise["transmissivity"]).transmissivity)
     if file is None:
         objective = f"1 - survival at length {settings['length']}"

@@ -12,7 +12,7 @@ from click.core import ParameterSource
 from ..clifford.registry import GATE_SETS
 from ..decoders.registry import DECODERS, FRAMES
 from ..lattice.registry import CODES
-from ..noise.registry import STRENGTHS, Strength
+from ..noise.registry import DEVICE_KEYS, STRENGTHS, USUAL, Strength
 from ..support.units import EPSILON_SPELLINGS, one_epsilon
 from .number_list import NumberList
 
@@ -44,7 +44,7 @@ code_options = combined(
     order_option,
 )
 benchmark_options = combined(
-    click.option("--gates", default="clifford", help=f"{GATE_SETS}."),
+    click.option("--gates", default="clifford", help=f"{GATE_SETS}, or your own: H,S,CX."),
     click.option("--decoder", default="homodyne", help=f"{DECODERS}."),
     click.option("--frame", default="lab", help="; ".join(map(", ".join, FRAMES.items())) + "."),
 )
@@ -81,7 +81,21 @@ def noise_options(*, benchmark: bool) -> Decorator:
         settings: dict[str, Any] = {"type": PER_MODE, "help": text} | shown
         return click.option(f"--{name.replace('_', '-')}", **settings)
 
-    return combined(*(option(*entry) for entry in STRENGTHS.items()))
+    def marking(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def run(**settings: Any) -> Any:
+            source = click.get_current_context().get_parameter_source
+            left_out = [name for name in STRENGTHS if source(name) is ParameterSource.DEFAULT]
+            return command(**settings | {name: USUAL[name] for name in left_out if benchmark})
+
+        return run
+
+    def time_option(name: str, text: str) -> Decorator:
+        kind = "FILE" if name == "device" else "TIME"
+        return click.option(f"--{name.replace('_', '-')}", help=text, metavar=kind)
+
+    times = (time_option(*entry) for entry in DEVICE_KEYS.items())
+    return combined(*(option(*entry) for entry in STRENGTHS.items()), *times, marking)
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")

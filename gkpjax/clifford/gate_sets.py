@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -37,11 +37,19 @@ def _named(lattice: Lattice, one_qudit: str, two_qudit: tuple[str, ...]) -> list
 @functools.lru_cache(maxsize=16)
 def elementary_gates(lattice: Lattice) -> LatticeGate:
     """H, S, X, Y and Z on each qudit, and CX on each ordered pair of equal qudits."""
-    return _implemented(lattice, _named(lattice, "HSXYZ", ("CX",)))
+    return _polished(lattice, _named(lattice, "HSXYZ", ("CX",)))
 
 
-def _implemented(lattice: Lattice, gates: Iterable[Arrays]) -> LatticeGate:
+def _polished(lattice: Lattice, gates: Sequence[Arrays]) -> LatticeGate:
+    """Ties go to the textbook gates, such as the plain CX, as they do in `logical_gate`."""
     return join_gates([implement(lattice, *gate)[None] for gate in gates])
+
+
+def implemented(lattice: Lattice, gates: Sequence[Arrays]) -> LatticeGate:
+    if len(gates) <= _MAX_POLISHED:
+        return _polished(lattice, gates)
+    labels, phases = map(np.array, zip(*gates, strict=True))
+    return with_phases(lift_labels(lattice, labels).astype(float), phases, lattice)
 
 
 def _two_qudit_generators(lattice: Lattice) -> list[Arrays]:
@@ -73,7 +81,4 @@ def two_qudit_group(lattice: Lattice) -> LatticeGate:
             )
         fresh = kept[len(found[0]) :]
         found, frontier = (both[0][kept], both[1][kept]), (both[0][fresh], both[1][fresh])
-    if len(found[0]) <= _MAX_POLISHED:
-        # Ties go to the textbook gates, such as the plain CX, as they do in `logical_gate`.
-        return _implemented(lattice, zip(*found, strict=True))
-    return with_phases(lift_labels(lattice, found[0]).astype(float), found[1], lattice)
+    return implemented(lattice, list(zip(*found, strict=True)))

@@ -1,6 +1,7 @@
 """Random logical steps, with the lifts that compilers need: drawn in a kernel, or on the host."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -19,6 +20,7 @@ from ..lifts.table_search import lattice_cost
 from ..support.errors import InputError
 from ..support.numerics import cast, random_words
 from .gates import lift_labels
+from .protocol import Gates, OwnGates, given_sequences, implementations
 from .registry import GATE_SETS
 from .uniform import random_labels
 
@@ -42,6 +44,10 @@ class Steps(eqx.Module):
         """The random step at `time`, given the lifted product so far."""
 
     @abc.abstractmethod
+    def interleave(self, product: LatticeGate, time: Int[Array, ""]) -> Step:
+        """The fixed gate that follows the random step at `time`."""
+
+    @abc.abstractmethod
     def undo(self, product: LatticeGate, time: Int[Array, ""]) -> LatticeGate:
         """The base implementation of the inverse of the steps before `time`."""
 
@@ -57,9 +63,16 @@ class TableSteps(Steps):
     lattice: Lattice = eqx.field(static=True)
     table: LiftTable
     listed: LatticeGate | None
+    interleaved: LatticeGate | None = None
 
     def draw(self, product: LatticeGate, time: Array, key: PRNGKeyArray) -> Step:
-        gate = self._gate(key)
+        return self._step(self._gate(key), product)
+
+    def interleave(self, product: LatticeGate, time: Array) -> Step:
+        assert self.interleaved is not None
+        return self._step(self.interleaved, product)
+
+    def _step(self, gate: LatticeGate, product: LatticeGate) -> Step:
         return Step(gate, relift(self.table, gate @ product, self.lattice))
 
     def undo(self, product: LatticeGate, time: Array) -> LatticeGate:
@@ -87,15 +100,21 @@ class GivenSteps(Steps):
     steps: Step
     inverses: LatticeGate
     start: Int[Array, ""]
+    interleaved: Step | None = None
 
     def draw(self, product: LatticeGate, time: Array, key: PRNGKeyArray) -> Step:
         return jax.tree.map(lambda part: part[time - self.start], self.steps)
+
+    def interleave(self, product: LatticeGate, time: Array) -> Step:
+        return jax.tree.map(lambda part: part[time - self.start], self.interleaved)
 
     def undo(self, product: LatticeGate, time: Array) -> LatticeGate:
         return self.inverses[time - self.start]
 
 
-def listed_gates(lattice: Lattice, gates: str) -> LatticeGate | None:
+def listed_gates(lattice: Lattice, gates: Gates) -> LatticeGate | None:
+    if isinstance(gates, OwnGates):
+        return implementations(lattice, gates.actions)
     listing = GATE_SETS[gates]
     if not lattice.logical_pairs:
         raise InputError("This code holds no logical qudit, so there are no gates to draw.")
@@ -103,7 +122,7 @@ def listed_gates(lattice: Lattice, gates: str) -> LatticeGate | None:
 
 
 @functools.lru_cache(maxsize=32)
-def require_short_lifts(lattice: Lattice, gates: str) -> None:
+def require_short_lifts(lattice: Lattice, gates: Gates) -> None:
     """Refuse qudits so large that a typical first step would overflow, and every curve with it."""
     if max(lattice.dims) <= _SURELY_SHORT or listed_gates(lattice, gates) is not None:
         return
@@ -118,21 +137,41 @@ def require_short_lifts(lattice: Lattice, gates: str) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def table_steps(lattice: Lattice, gates: str, dtype: np.dtype) -> TableSteps | None:
-    """None if the code has no table, and needs a `HostSampler`."""
+def table_steps(
+    lattice: Lattice, gates: Gates, dtype: np.dtype, interleaved: OwnGates | None = None
+) -> TableSteps | None:
+    """None if the code has no table or the sequences are given, which needs a `HostSampler`."""
     listed, table = listed_gates(lattice, gates), lift_table(lattice)
-    if table is None:
+    if table is None or given_sequences(gates):
         return None
+    steps = TableSteps(lattice, table, listed, _only(lattice, interleaved))
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, cast(TableSteps(lattice, table, listed), dtype))
+        return jax.tree.map(jnp.asarray, cast(steps, dtype))
+
+
+def _only(lattice: Lattice, gate: OwnGates | None) -> LatticeGate | None:
+    return None if gate is None else implementations(lattice, gate.actions)[0]
 
 
 class HostSampler:
-    """Draws a batch of sequences step by step, for codes whose group is too large for a table."""
+    """Draws a batch of sequences step by step, for codes whose group is too large for a table.
 
-    def __init__(self, lattice: Lattice, gates: str, seed: int, indices: Sequence[int]) -> None:
+    It also follows given sequences: those that are read at `length`.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        gates: Gates,
+        seed: int,
+        indices: Sequence[int],
+        interleaved: OwnGates | None = None,
+        length: int = 0,
+    ) -> None:
         require_short_lifts(lattice, gates)
         self.lattice, self.listed = lattice, listed_gates(lattice, gates)
+        self.interleaved, own = _only(lattice, interleaved), given_sequences(gates)
+        self._choices = own.choices(length)[np.array(indices) % own.count] if own else None
         self.generators = [np.random.default_rng([seed, int(index)]) for index in indices]
         identity = LatticeGate.identity(lattice)
         self.product = jax.tree.map(lambda part: np.stack([part] * len(indices)), identity)
@@ -141,18 +180,26 @@ class HostSampler:
     def advance(self) -> GivenSteps:
         """The next step of each sequence."""
         gate = self._gate()
+        given = self._given(self._follow(gate), self.time)
+        if self.interleaved is not None:
+            fixed = self.interleaved[None][np.zeros(len(self.generators), int)]
+            following = self._given(self._follow(fixed), self.time).steps
+            given = dataclasses.replace(given, interleaved=following)
+        self.time += 1
+        return given
+
+    def _follow(self, gate: LatticeGate) -> LatticeGate:
         moved = gate @ self.product
         # The product of two long lifts may be past the floats' exact range; their labels are not.
         labels = self._label(gate.matrix) @ self._label(self.product.matrix)
         matrix = lift_labels(self.lattice, labels % self.lattice.d[:, None]).astype(float)
-        if self.listed is not None:
+        if self.listed is not None and lift_table(self.lattice) is None:
             lattice = self.lattice
             kept = descend(moved.matrix.astype(np.int64), lattice.dims, lattice.basis.T)
             better = lattice_cost(kept, lattice) < lattice_cost(matrix, lattice) + 1e-9
             matrix = np.where(better[:, None, None], kept, matrix)
         self.product = with_phases(matrix, phases(moved, self.lattice), self.lattice)
-        self.time += 1
-        return self._given(gate, self.time - 1)
+        return gate
 
     def closing(self) -> GivenSteps:
         """The inverse of each sequence so far."""
@@ -175,6 +222,8 @@ class HostSampler:
     def _gate(self) -> LatticeGate:
         lattice = self.lattice
         if self.listed is not None:
+            if self._choices is not None:
+                return self.listed[self._choices[:, self.time]]
             return self.listed[
                 np.array([g.integers(len(self.listed.shift)) for g in self.generators])
             ]

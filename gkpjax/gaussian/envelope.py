@@ -1,6 +1,7 @@
 """Envelopes: how squeezed and displaced they are, and their Williamson form."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from ..support.errors import InputError
 from ..support.linalg import inverse, singular_values, spd_log
 from ..support.numerics import cast, float_dtype, matmul
 from .operation import Gaussian, trusted
+
+_DECIBELS = 10 / math.log(10)
 
 
 @jax.custom_jvp
@@ -64,26 +67,57 @@ def displacement_metric(envelope: Gaussian) -> Float[Array, "*batch"]:
 @jax.jit
 def squeezing_cost(matrix: Float[Array, "*batch dim dim"]) -> Float[Array, "*batch"]:
     """Tr ln^2(M M^T) for kernels: in closed form on up to three modes, and not differentiable."""
+    if matrix.shape[-1] > 6:
+        return 8 * jnp.sum(jnp.arcsinh(_sinh(matrix)) ** 2, axis=-1)
+    squares = [_twice_squeezing(y) ** 2 for y in _sinh_squared(matrix)]
+    return 2 * sum(squares[1:], squares[0])
+
+
+@jax.custom_jvp
+def strongest_squeezer_db(matrix: Float[Array, "dim dim"]) -> Float[Array, ""]:
+    """20 log10(e^r) of the strongest squeezer in the Bloch-Messiah decomposition."""
+    largest = _sinh(matrix).max() ** 2 if len(matrix) > 6 else _sinh_squared(matrix)[0]
+    return _DECIBELS * _twice_squeezing(largest)
+
+
+@strongest_squeezer_db.defjvp
+def _strongest_squeezer_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def squared(_: Array, power: Array) -> Array:
+        power = matmul(power, power)
+        return power / jnp.trace(power)
+
+    # A high power of M M^T projects on the most stretched direction.
+    (matrix,), form = primals, matmul(primals[0], primals[0].T)
+    pulled = matmul(jax.lax.fori_loop(0, 16, squared, form / jnp.trace(form)), matrix)
+    change = jnp.sum(pulled * tangents[0]) / jnp.sum(pulled * matrix)
+    return strongest_squeezer_db(matrix), 2 * _DECIBELS * change
+
+
+def _twice_squeezing(y: Array) -> Array:
+    """2 r, from sinh^2 r."""
+    return jnp.log(1 + 2 * y + 2 * jnp.sqrt(y) * jnp.sqrt(1 + y))
+
+
+def _sinh(matrix: Array) -> Array:
+    every = slice(matrix.shape[-1] // 2)
+    return singular_values(jax.lax.complex(*_beta(matrix, every, every)))
+
+
+def _beta(matrix: Array, i: int | slice, j: int | slice) -> "Pair":
+    """The Bogoliubov block whose singular values are sinh r."""
     n = matrix.shape[-1] // 2
-
-    def beta(i: int | slice, j: int | slice) -> "Pair":
-        """The Bogoliubov block whose singular values are sinh r."""
-        q, p = matrix[..., :n, :][..., i, :], matrix[..., n:, :][..., i, :]
-        a, b, c, d = (part[..., j] for part in (q[..., :n], q[..., n:], p[..., :n], p[..., n:]))
-        return (a - d) / 2, (b + c) / 2
-
-    if n > 3:
-        sinh = singular_values(jax.lax.complex(*beta(slice(n), slice(n))))
-        return 8 * jnp.sum(jnp.arcsinh(sinh) ** 2, axis=-1)
-    return _block_cost([[beta(i, j) for j in range(n)] for i in range(n)])
+    q, p = matrix[..., :n, :][..., i, :], matrix[..., n:, :][..., i, :]
+    a, b, c, d = (part[..., j] for part in (q[..., :n], q[..., n:], p[..., :n], p[..., n:]))
+    return (a - d) / 2, (b + c) / 2
 
 
 Pair = tuple[Array, Array]
 
 
-def _block_cost(beta: list[list[Pair]]) -> Array:
-    """8 sum r^2 from the entries of beta, as (real, imaginary) pairs, on up to three modes."""
-    n = len(beta)
+def _sinh_squared(matrix: Array) -> list[Array]:
+    """Of each squeezer, the strongest first, on up to three modes."""
+    n = matrix.shape[-1] // 2
+    beta = [[_beta(matrix, i, j) for j in range(n)] for i in range(n)]
     total = _norm([entry for row in beta for entry in row])
     if n == 1:
         roots = [total]
@@ -96,8 +130,7 @@ def _block_cost(beta: list[list[Pair]]) -> Array:
         determinant = tuple(terms[0][part] + terms[1][part] + terms[2][part] for part in (0, 1))
         pairs = _norm([minor for row in minors for minor in row])
         roots = _cubic_roots(total, pairs, _norm([determinant]))
-    squares = [jnp.log(1 + 2 * y + 2 * jnp.sqrt(y) * jnp.sqrt(1 + y)) ** 2 for y in roots]
-    return 2 * sum(squares[1:], squares[0])
+    return roots
 
 
 def _norm(entries: list) -> Array:

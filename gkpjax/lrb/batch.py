@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..clifford.protocol import GateSequences, GateSet
+from ..clifford.written import WrittenGate
 from ..compilers.base import Compiler
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
@@ -18,6 +20,7 @@ from ..noise.averaging import mirrored_mean
 from ..noise.channels import Dephasing, RandomRotation
 from ..noise.description import Noise, is_random
 from ..noise.step import step_noise
+from ..noise.timed import TimedDephasing, in_nominal_step
 from ..states.estimate import Estimate, resolve_tolerance
 from ..states.state import GridState, with_slip
 from ..support import checks
@@ -29,7 +32,7 @@ from .reading import Reader, affordable_decoder, checked_initial
 
 
 def _is_valid(state: GridState, operations: tuple) -> Array:
-    noise = step_noise(operations, state.modes)
+    noise = step_noise(in_nominal_step(operations, state.modes), state.modes)
     leaves = jax.tree.leaves(eqx.filter((state, noise), eqx.is_inexact_array))
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]).all()
     return finite & jnp.all(state.epsilon > 0) & jnp.all(noise.damping.variance >= 0)
@@ -42,16 +45,17 @@ def sequence_survivals(
     lengths: Sequence[int],
     compiler: str | Compiler,
     sequences: int,
-    gates: str,
+    gates: GateSet,
     decoder: str | Decoder,
     frame: str,
     seed: Any,
     tolerance: float | None = None,
     initial: str = "zero",
+    **protocol: Any,
 ) -> Float[Array, "2 lengths sequences"]:
     """Each sequence's survival, and then its error bound, which is 1 if it is flagged."""
     initial = checked_initial(initial)
-    plan = Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
+    plan = Plan.of(state, noise, compiler, lengths, sequences, gates, seed, **protocol)
     allowed = resolve_tolerance(tolerance, float_dtype(plan.state))
     chosen = affordable_decoder(decoder, state)
     reader = Reader(plan.state, chosen, is_tracked(frame), allowed, initial)
@@ -68,15 +72,18 @@ def sequence_survivals(
     dephasings = [
         index
         for index, one in enumerate(plan.operations)
-        if isinstance(one, Dephasing) and is_random(one, state.modes)
+        if isinstance(one, Dephasing | TimedDephasing) and is_random(one, state.modes)
     ]
     if dephasings:
         first, parts = dephasings[0], plan.operations
+        timed = isinstance(parts[first], TimedDephasing)
 
         def dephased(rotation: RandomRotation) -> Array:
-            return read((*parts[:first], rotation, *parts[first + 1 :]))
+            own = TimedDephasing(parts[first].durations, rotation) if timed else rotation
+            return read((*parts[:first], own, *parts[first + 1 :]))
 
-        return mirrored_mean(dephased, parts[first].variance, plan.lengths[-1])
+        variance = (parts[first].idle if timed else parts[first]).variance
+        return mirrored_mean(dephased, variance, max(plan.lengths[-1], 1))
     return read(plan.operations)
 
 
@@ -87,7 +94,9 @@ def lrb_survival(
     lengths: Sequence[int],
     compiler: str | Compiler = "lift",
     sequences: int = 256,
-    gates: str = "clifford",
+    gates: GateSet = "clifford",
+    interleave: WrittenGate | None = None,
+    gate_sequences: GateSequences | None = None,
     decoder: str | Decoder = "homodyne",
     frame: str = "lab",
     initial: str = "zero",
@@ -107,6 +116,9 @@ def lrb_survival(
     Xs under its envelope. It survives if it reads as its own label, so vacuum scores 1 / dimension.
     The mean over inputs is exact up to dimension 8. Above that, each sequence reads two of them.
 
+    `gates`, `interleave` and `gate_sequences` are those of `run_lrb`. With `interleave`, the result
+    is the interleaved curve alone. Given sequences are repeated until there are `sequences`.
+
     >>> def survival(epsilon):
     ...     state = gk.grid_state(gk.square(), epsilon=epsilon)
     ...     return gk.lrb_survival(state, gk.Loss(0.999), lengths=[200], sequences=8)[0]
@@ -116,6 +128,7 @@ def lrb_survival(
     values, bounds = sequence_survivals(
         state, noise, lengths=lengths, compiler=compiler, sequences=sequences, gates=gates,
         decoder=decoder, frame=frame, seed=seed, tolerance=tolerance, initial=initial,
+        interleave=interleave, gate_sequences=gate_sequences,
     )  # fmt: skip
     if not with_error:
         return _marked(values.mean(1), jax.lax.stop_gradient(bounds).max(1) > 0.1)
@@ -155,7 +168,9 @@ def lrb_states(
     lengths: Sequence[int],
     compiler: str | Compiler = "lift",
     sequences: int = 256,
-    gates: str = "clifford",
+    gates: GateSet = "clifford",
+    interleave: WrittenGate | None = None,
+    gate_sequences: GateSequences | None = None,
     seed: Any = 0,
 ) -> GridState:
     """The final states of `run_lrb`'s sequences, as a batch of shape [lengths, sequences].
@@ -167,5 +182,7 @@ def lrb_states(
     >>> gk.peaks(states).covariance.shape
     (1, 3, 2, 2)
     """
-    plan = Plan.of(state, noise, compiler, lengths, sequences, gates, seed)
+    plan = Plan.of(
+        state, noise, compiler, lengths, sequences, gates, seed, interleave, gate_sequences
+    )
     return plan.run(_States(plan.state), plan.operations)[0]

@@ -25,6 +25,11 @@ class Family(eqx.Module):
         return jax.tree.map(lambda part: part[index], self.members)
 
 
+def can_share(kernel: Kernel) -> bool:
+    """Members see only the leader's envelope, once in each `advance`."""
+    return not (kernel.interleaves or kernel.noise.varies)
+
+
 class _Follow(Compiler):
     envelope: LatticeGate
 

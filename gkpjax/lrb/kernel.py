@@ -17,6 +17,7 @@ moved to before the gates. A walk keeps these invariants:
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -27,19 +28,23 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..clifford.coordinates import to_physical, undeformed
 from ..clifford.steps import Step, Steps
+from ..clifford.written import performs
 from ..compilers.base import Compiler, has_shortcut, step_as
 from ..gaussian.envelope import squeezing_cost
+from ..gaussian.operation import Gaussian
 from ..lattice.action import LatticeGate
 from ..lattice.code import Code
 from ..noise.channels import trusted_channel
 from ..noise.step import Error, StepNoise
+from ..noise.varying import StepContext
 from ..states.state import GridState
 from ..support.draws import fixed_draws, seed_key
 from ..support.numerics import cast, congruence, matmul, matvec, row_sum, small_sum
 
 
 class Walk(eqx.Module):
-    """A sequence in progress. Metrics are (squeezing, displacement)."""
+    """A sequence in progress. Metrics are (squeezing, displacement), and then the seconds
+    elapsed if steps differ in time."""
 
     key: PRNGKeyArray
     product: LatticeGate
@@ -49,8 +54,8 @@ class Walk(eqx.Module):
     drift: Float[Array, " dim"]
     # The envelope outgrew the float type, and was frozen.
     saturated: Bool[Array, ""]
-    metrics: Float[Array, " 2"]
-    peak_metrics: Float[Array, " 2"]
+    metrics: Float[Array, " metrics"]
+    peak_metrics: Float[Array, " metrics"]
 
 
 def sequence_key(seed: Any, index: Any) -> PRNGKeyArray:
@@ -65,6 +70,7 @@ class Kernel(eqx.Module):
     compiler: Compiler
     noise: StepNoise
     with_metrics: bool = eqx.field(static=True)
+    interleaves: bool = eqx.field(static=True, default=False)
 
     @property
     def is_exact(self) -> bool:
@@ -73,24 +79,46 @@ class Kernel(eqx.Module):
     def start(self, key: PRNGKeyArray) -> Walk:
         dtype = self.noise.damping.excess.dtype
         identity = cast(LatticeGate.identity(self.code.lattice), dtype)
-        error, zeros = self.noise.start(2 * self.code.modes, dtype), jnp.zeros(2, dtype)
+        error = self.noise.start(2 * self.code.modes, dtype)
+        zeros = jnp.zeros(2 + (self.noise.durations is not None), dtype)
         return Walk(key, identity, identity, error, identity.shift, jnp.array(False), zeros, zeros)
 
     def advance(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
-        """The walk after its random step at `time`."""
-        keys = _step_keys(walk.key, time)
-        idle = steps is None or not self.compiler.applies_gates
-        step = Step(walk.product, walk.product) if idle else steps.draw(walk.product, time, keys[0])  # type: ignore[union-attr]
-        return self._follow(walk, step, keys)
+        """The walk after its random step at `time`, and after any interleaved gate."""
+        keys, steps = _step_keys(walk.key, time), steps if self.compiler.applies_gates else None
+        idle = Step(walk.product, walk.product)
+        step = idle if steps is None else steps.draw(walk.product, time, keys[0])
+        walk = self._follow(walk, step, keys, time)
+        if not self.interleaves:
+            return walk
+        # Keys of its own leave the random steps, and their noise, those of the reference curve.
+        step = idle if steps is None else steps.interleave(walk.product, time)
+        return self._follow(walk, step, _step_keys(keys[0], 0), time, interleaved=True)
 
     def close(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
-        """The walk after the inverse of its `time` steps. `metrics` stay those before it."""
+        """The walk after the inverse of its `time` steps. The envelope's metrics stay as they were."""
         identity = self.start(walk.key).product
         gate = identity if steps is None else steps.undo(walk.product, time)
-        closed = self._follow(walk, Step(gate, identity), _step_keys(walk.key, time))
-        return dataclasses.replace(closed, metrics=walk.metrics)
+        keys = _step_keys(walk.key, time)
+        closed, metrics = self._follow(walk, Step(gate, identity), keys, time), walk.metrics
+        if self.noise.durations is not None:
+            metrics = metrics.at[2].set(closed.metrics[2])
+        return self._measured(dataclasses.replace(closed, metrics=metrics), keys[0])
 
-    def _follow(self, walk: Walk, step: Step, keys: tuple) -> Walk:
+    def unused(self, key: PRNGKeyArray) -> Walk:
+        """The closed walk of length 0."""
+        return self._measured(self.start(key), _step_keys(key, 0)[0])
+
+    def _measured(self, walk: Walk, gate_key: PRNGKeyArray) -> Walk:
+        """The walk after the time that its measurement takes."""
+        if self.noise.readout is None:
+            return walk
+        frame = to_physical(self.code, walk.envelope)
+        return _after_noise(walk, self.noise.readout, frame, _step_keys(gate_key, 1)[2])
+
+    def _follow(
+        self, walk: Walk, step: Step, keys: tuple, time: Array, *, interleaved: bool = False
+    ) -> Walk:
         # Exact choices are discrete. A user's compiler may have parameters to differentiate.
         compiler = jax.lax.stop_gradient(self.compiler) if self.is_exact else self.compiler
         choose = step_as("step_in_lattice", compiler)
@@ -98,31 +126,58 @@ class Kernel(eqx.Module):
             envelope = choose(
                 undeformed(self.code), walk.envelope, step.gate, step.product, keys[1]
             )
-        # Within this limit, the products of one more step are still exact.
-        limit = 2.0**24 if envelope.matrix.dtype == np.float64 else 2.0**11
         size = small_sum(row_sum(jnp.square, envelope.matrix) + envelope.shift**2)
-        saturated = walk.saturated | (size > limit**2)
+        saturated = walk.saturated | (size > _limit(size.dtype) ** 2)
         envelope = jax.tree.map(
             lambda old, new: jnp.where(saturated, old, new), walk.envelope, envelope
         )
-        frame = to_physical(self.code, envelope)
-        error = self.noise.in_frame(frame, keys[2]).after(walk.error)
-        if self.noise.parts:
-            saturated |= ~(small_sum(row_sum(jnp.square, error.excess)) < limit**2)
-            error = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.error, error)
-        drift = self.noise.drift(frame, walk.drift) if self.noise.parts else error.shift
+        frame, noise, elapsed = to_physical(self.code, envelope), self.noise, []
+        if noise.varies:
+            chosen, base = envelope @ walk.envelope.inverse(self.code.lattice), step.gate
+            # A frozen walk no longer asks its compiler, so the base implementation stands in.
+            applied = jax.tree.map(lambda a, b: jnp.where(saturated, a, b), base, chosen)
+            context = StepContext(
+                2 * time + interleaved if self.interleaves else time,
+                to_physical(self.code, applied),
+                jnp.array(interleaved),
+                functools.partial(performs, self.code.lattice, base),
+                # Purpose 3 is the readout's at times 0 and 1.
+                jax.random.fold_in(walk.key, 4 * 2 + 3),
+            )
+            if noise.durations is not None:
+                elapsed = [walk.metrics[2] + noise.durations.of(context.operation)]
+            noise = noise.at(context)
         metrics = walk.metrics
         if self.with_metrics:
-            metrics = jnp.stack([squeezing_cost(frame.symplectic), small_sum(frame.shift**2)])
+            shape = squeezing_cost(frame.symplectic), small_sum(frame.shift**2)
+            metrics = jnp.stack([*shape, *elapsed])
         peak = jnp.maximum(walk.peak_metrics, metrics)
-        return Walk(walk.key, step.product, envelope, error, drift, saturated, metrics, peak)
+        walk = Walk(
+            walk.key, step.product, envelope, walk.error, walk.drift, saturated, metrics, peak
+        )
+        return _after_noise(walk, noise, frame, keys[2])
 
     def is_faithful(self, closed: Walk) -> Bool[Array, ""]:
         """Whether every step had the logical action of its gate."""
         return ~jnp.isnan(closed.envelope.shift).any()
 
 
-def _step_keys(key: PRNGKeyArray, time: Array) -> tuple[PRNGKeyArray, ...]:
+def _limit(dtype: np.dtype) -> float:
+    """Within this size, the products of one more step are still exact."""
+    return 2.0**24 if dtype == np.float64 else 2.0**11
+
+
+def _after_noise(walk: Walk, noise: StepNoise, frame: Gaussian, key: PRNGKeyArray) -> Walk:
+    error, saturated = noise.in_frame(frame, key).after(walk.error), walk.saturated
+    if noise.parts:
+        size = small_sum(row_sum(jnp.square, error.excess))
+        saturated |= ~(size < _limit(size.dtype) ** 2)
+        error = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.error, error)
+    drift = noise.drift(frame, walk.drift) if noise.parts else error.shift
+    return dataclasses.replace(walk, error=error, drift=drift, saturated=saturated)
+
+
+def _step_keys(key: PRNGKeyArray, time: Array | int) -> tuple[PRNGKeyArray, ...]:
     """Keys for the gate, the compiler and the noise. Those that go unused cost nothing."""
     return tuple(jax.random.fold_in(key, 4 * time + purpose) for purpose in range(3))
 

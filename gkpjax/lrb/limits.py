@@ -34,7 +34,7 @@ def checked_lengths(lengths: Any, *, sort: bool = True) -> tuple[int, ...]:
         )
     if checks.is_traced(lengths):
         raise InputError("lengths set the shape of the result, so they must be Python integers.")
-    given = tuple(checks.integer("Each length", _whole(x), 1, MAX_LENGTH) for x in lengths)
+    given = tuple(checks.integer("Each length", _whole(x), 0, MAX_LENGTH) for x in lengths)
     ordered = tuple(sorted(set(given)))
     if not sort and given != ordered:
         raise InputError(f"lengths must increase; got {list(given)}.")

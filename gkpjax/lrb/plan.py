@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..clifford.coordinates import undeformed
+from ..clifford.protocol import Gates, OwnGates, checked_gates, given_sequences, one_gate
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
 from ..compilers.base import Compiler
 from ..compilers.choice import as_compiler
@@ -38,35 +39,46 @@ def steps_axes(steps: Steps | None) -> int | None:
 
 
 def _host_steps(
-    state: GridState, gates: str, seed: Any, sequences: int, lengths: tuple
+    state: GridState,
+    gates: Gates,
+    fixed: OwnGates | None,
+    seed: Any,
+    sequences: int,
+    lengths: tuple,
 ) -> GivenSteps:
-    seed = int(checks.concrete("For a code with no lift table, the seed", seed))
+    seed = int(checks.concrete("With given sequences or no lift table, the seed", seed))
     # Each step holds a gate, a product and an inverse, in 64 bits.
-    needed = 3 * 8 * (2 * state.modes + 1) ** 2 * sequences * lengths[-1]
+    needed = (5 if fixed else 3) * 8 * (2 * state.modes + 1) ** 2 * sequences * lengths[-1]
     if needed > _MAX_HOST_BYTES:
         raise InputError(
-            f"This code has no lift table, so all its steps are drawn beforehand, which would take "
-            f"{needed / 1e9:.2g} GB; the limit is {_MAX_HOST_BYTES / 1e9:g}. Use fewer sequences "
-            "or shorter lengths, or run_lrb, which draws them as it goes."
+            "Given sequences, and those of a code with no lift table, are prepared beforehand, "
+            f"which would take {needed / 1e9:.2g} GB; the limit is {_MAX_HOST_BYTES / 1e9:g}. "
+            "Use fewer sequences or shorter lengths, or run_lrb, which draws them as it goes."
         )
-    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences))
+    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences), fixed)
     steps: list[Any] = []
     inverses: list[Any] = []
-    for time in range(lengths[-1]):
+    for time in range(max(lengths[-1], 1)):
         if time + 1 in lengths or not inverses:
             closing = sampler.closing()
         inverses.append(closing.inverses)
-        steps.append(sampler.advance().steps)
-    forward, back = (
+        # The last step is never taken, and a given sequence has none there.
+        given = sampler.advance() if time + 1 < lengths[-1] else closing
+        steps.append((given.steps, given.interleaved or given.steps if fixed else None))
+    (forward, between), back = (
         jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)
     )
-    return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32))
+    return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32), between)
 
 
 def _closed_walks(
     kernel: Kernel, steps: Steps | None, key: Array, lengths: tuple[int, ...]
 ) -> Walk:
     """One sequence, closed at each length. The scan runs in segments that end at the lengths."""
+    if not lengths[0]:
+        first = jax.tree.map(lambda part: part[None], kernel.unused(key))
+        rest = [_closed_walks(kernel, steps, key, lengths[1:])] if lengths[1:] else []
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, *rest)
     stops = np.array(lengths) - 1
     size = max(1, min(lengths[-1] // (4 * len(stops)), math.isqrt(lengths[-1])))
     starts = [
@@ -135,11 +147,13 @@ class Plan:
     seed: Array
     sequences: int
     lengths: tuple[int, ...]
+    interleaves: bool
 
     @staticmethod
     def of(
-        state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: str, seed: Any
-    ) -> "Plan":
+        state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: Any, seed: Any,
+        interleave: Any = None, gate_sequences: Any = None,
+    ) -> "Plan":  # fmt: skip
         require_state(state)
         if state.cancelled.ndim:
             raise InputError("Benchmarking takes one initial state. Use jax.vmap for a batch.")
@@ -152,20 +166,27 @@ class Plan:
         if not checks.is_traced(seed):
             seed = np.uint32(checks.integer("seed", seed, 0, MAX_SEED))
         dtype, chosen = float_dtype(state, operations), as_compiler(compiler, state.code)
-        steps: Steps | None = table_steps(state.code.lattice, str(gates), dtype)
+        lattice = state.code.lattice
+        gates = checked_gates(lattice, gates, gate_sequences)
+        fixed = None if interleave is None else one_gate(lattice, interleave)
+        if own := given_sequences(gates):
+            if len(own.by_length) > 1:
+                raise InputError("Here gate_sequences must have one size. Make a call for each.")
+            lengths, sequences = own.lengths(lengths), -(-sequences // own.count) * own.count
+        steps: Steps | None = table_steps(lattice, gates, dtype, fixed)
         if steps is None and chosen.applies_gates:
-            steps = _host_steps(state, gates, seed, sequences, lengths)
+            steps = _host_steps(state, gates, fixed, seed, sequences, lengths)
         # These stay concrete under a caller's jit, so that a compiler can be checked at once.
         with jax.ensure_compile_time_eval():
             (chosen, steps), seed = cast((chosen, steps), dtype), jnp.asarray(seed, jnp.uint32)
         channel = unless_spoilt(state.channel, state, "A benchmark of this state")
         state = cast(dataclasses.replace(state, channel=channel, slip=None), dtype)
-        return Plan(state, operations, chosen, steps, seed, sequences, lengths)
+        return Plan(state, operations, chosen, steps, seed, sequences, lengths, fixed is not None)
 
     def run(self, finish: Callable[[Walk], Any], operations: tuple) -> tuple[Any, Array]:
         """The results, and whether the compiler was faithful, which is false only if traced."""
         noise = cast(step_noise(operations, self.state.modes), float_dtype(self.state))
-        kernel = Kernel(self.state.code, self.compiler, noise, with_metrics=False)
+        kernel = Kernel(self.state.code, self.compiler, noise, False, self.interleaves)
         results, faithful = _run(
             finish, kernel, self.steps, self.seed, self.sequences, self.lengths
         )
@@ -186,7 +207,8 @@ class Plan:
         """
         with jax.ensure_compile_time_eval():
             quiet = cast(step_noise(None, self.state.modes), float_dtype(self.state))
-            kernel = Kernel(undeformed(self.state.code), self.compiler, quiet, with_metrics=False)
+            code = undeformed(self.state.code)
+            kernel = Kernel(code, self.compiler, quiet, False, self.interleaves)
             seed = jnp.zeros((), jnp.uint32) if checks.is_traced(self.seed) else self.seed
             return _run(_nothing, kernel, self.steps, seed, self.sequences, self.lengths)[1]
 

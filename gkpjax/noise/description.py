@@ -1,4 +1,4 @@
-"""What `noise=` takes, everywhere: channels and named strengths, in time order."""
+"""What `noise=` takes, everywhere: channels, named strengths and devices, in time order."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,18 +6,22 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ..gaussian.operation import Gaussian, require_single
 from ..support import checks
+from ..support.draws import fixed_draws
 from ..support.errors import InputError, unknown_name
 from ..support.registry import resolve
 from .channels import Channel, Dephasing, GaussianChannel, PhaseInsensitive, unitary_channel
-from .registry import ALWAYS_LISTED, NOISELESS, STRENGTHS
+from .device import Device, take_device
+from .registry import ALWAYS_LISTED, NOISE_KEYS, NOISELESS, STRENGTHS
+from .timed import Timed, TimedLoss
+from .varying import StepContext, VaryingNoise
 
 Operation = Gaussian | Channel
-Strengths = Mapping[str, ArrayLike]
-Noise = Operation | Strengths | Sequence[Operation | Strengths] | None
+Strengths = Mapping[str, Any]
+Noise = Operation | Strengths | Device | Sequence[Operation | Strengths | Device] | None
 
 
 def as_operations(noise: Any, modes: int) -> tuple[Operation, ...]:
@@ -29,8 +33,14 @@ def as_operations(noise: Any, modes: int) -> tuple[Operation, ...]:
     return operations
 
 
-def listed_operations(noise: Any) -> tuple[Operation, ...]:
+def noise_entries(noise: Any) -> list:
+    """A `Noise` as a list, in which a device is named noise."""
     entries = () if noise is None else noise if isinstance(noise, list | tuple) else (noise,)
+    return [{"device": one} if isinstance(one, Device) else one for one in entries]
+
+
+def listed_operations(noise: Any) -> tuple[Operation, ...]:
+    entries = noise_entries(noise)
     operations = tuple(
         itertools.chain(*(_named(one) if isinstance(one, Mapping) else [one] for one in entries))
     )
@@ -38,18 +48,24 @@ def listed_operations(noise: Any) -> tuple[Operation, ...]:
         if not isinstance(operation, Gaussian | Channel):
             raise InputError(
                 "Expected a Gaussian, a channel such as gkpjax.Loss(0.999), strengths such as "
-                f"{{'transmissivity': 0.999}}, or a list of them; got {type(operation).__name__}."
+                f"{{'transmissivity': 0.999}}, a Device, or a list of them; "
+                f"got {type(operation).__name__}."
             )
+    if sum(isinstance(one, TimedLoss) for one in operations) > 1:
+        raise InputError("Two devices cannot both say how long a step takes. Give one.")
     return operations
 
 
 def _named(strengths: Strengths) -> Iterator[Channel]:
-    for name in strengths.keys() - STRENGTHS.keys():
-        raise unknown_name("noise strength", name, STRENGTHS)
-    values: dict[str, Any] = NOISELESS | dict(strengths)
+    for name in strengths.keys() - NOISE_KEYS:
+        raise unknown_name("noise strength", name, NOISE_KEYS)
+    device = take_device(given := dict(strengths))
+    values, own = NOISELESS | given, device.channels() if device else {}
     for channel in dict.fromkeys(strength.channel for strength in STRENGTHS.values()):
         first, *others = names = [name for name in STRENGTHS if STRENGTHS[name].channel == channel]
-        if first in ALWAYS_LISTED or any(_is_on(name, values[name]) for name in names):
+        if first in own:
+            yield own[first]
+        elif first in ALWAYS_LISTED or any(_is_on(name, values[name]) for name in names):
             yield resolve(channel, __package__)(values[first], **{k: values[k] for k in others})
 
 
@@ -57,12 +73,20 @@ def _is_on(name: str, value: Any) -> bool:
     return checks.is_traced(value) or bool(np.any(np.asarray(value) != NOISELESS[name]))
 
 
-def host_strengths(strengths: Strengths, modes: int) -> dict[str, np.ndarray]:
-    """Every named strength, checked, as one number or, if they differ, one for each mode."""
-    given = NOISELESS | dict(strengths)
-    found = {name: checks.host_strength(name, value, modes) for name, value in given.items()}
-    as_operations(found, modes)
-    return found
+def at_step(operations: Sequence[Operation], step: StepContext) -> tuple[Operation, ...]:
+    """The operations, with what each varying one does after this step in its place."""
+    found: list[Operation] = []
+    for position, operation in enumerate(operations):
+        if isinstance(operation, VaryingNoise):
+            found += chosen_by(operation, step.for_part(position))
+        else:
+            found.append(operation)
+    return tuple(found)
+
+
+def chosen_by(noise: VaryingNoise, step: StepContext) -> tuple[Operation, ...]:
+    with fixed_draws():
+        return at_step(as_operations(noise.after(step), step.operation.modes), step)
 
 
 def is_random(operation: Operation, modes: int) -> bool:
@@ -71,6 +95,10 @@ def is_random(operation: Operation, modes: int) -> bool:
         return False
     if isinstance(operation, Dephasing):
         return _is_on("dephasing", operation.variance)
+    if isinstance(operation, Timed):
+        return is_random(operation.lasting(operation.durations.one_mode_gate), modes)
+    if isinstance(operation, VaryingNoise):
+        return True
     program = jax.make_jaxpr(lambda key: operation.sample(modes, key))(jax.random.key(0)).jaxpr
     return any(used is program.invars[0] for equation in program.eqns for used in equation.invars)
 

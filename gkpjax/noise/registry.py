@@ -1,6 +1,6 @@
 """Noise by name: the strengths that functions, commands, studies and result files take."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Strength(NamedTuple):
@@ -13,6 +13,14 @@ class Strength(NamedTuple):
     off: float
     help: str
     usual: float | None = None
+
+
+class Default(float):
+    """A strength that the caller left out, and that a device may therefore fix."""
+
+
+def is_stated(value: Any) -> bool:
+    return value is not None and not isinstance(value, Default)
 
 
 # In time order.
@@ -31,3 +39,13 @@ NOISELESS = {name: strength.off for name, strength in STRENGTHS.items()}
 # Stored runs list these even where they are off: in their identifiers, and among the channels,
 # whose positions fix the keys of random ones. Later strengths count only where they are on.
 ALWAYS_LISTED = "transmissivity", "dephasing", "thermal_photons", "gain", "displacement_noise"
+OFF = {name: Default(strength.off) for name, strength in STRENGTHS.items()}
+USUAL = {name: Default(strength.usual or strength.off) for name, strength in STRENGTHS.items()}
+# The other way to state loss and dephasing.
+DEVICE_KEYS = {
+    "t1": "Energy lifetime, such as 606us, in place of --transmissivity.",
+    "t2": "Coherence time, such as 980us, in place of --dephasing.",
+    "step_time": "The time of one step or TICK, such as 1us.",
+    "device": "A TOML file of T1, T2 and durations.",
+}
+NOISE_KEYS = *STRENGTHS, *DEVICE_KEYS

@@ -29,8 +29,10 @@ from ..support.numerics import (
     vecmat,
 )
 from .channels import Dephasing, PhaseInsensitive, RandomRotation
-from .description import Noise, as_operations, is_random, is_tracked_noise, trajectory
+from .description import Noise, as_operations, chosen_by, is_random, is_tracked_noise, trajectory
 from .propagation import plus, propagate
+from .timed import Decay, Durations, durations_in, during_readout, in_nominal_step
+from .varying import StepContext, VaryingNoise
 
 
 class Error(eqx.Module):
@@ -63,10 +65,33 @@ class Damping(eqx.Module):
 
 class StepNoise(eqx.Module):
     """What follows each step. `parts` is empty when `damping`, its predictable part, is all of it
-    and is the same on every mode."""
+    and is the same on every mode. A part may be a tuple of parts.
+
+    `readout` comes once, before the measurement. `durations` are set where steps differ in time.
+    """
 
     damping: Damping
     parts: tuple
+    readout: "StepNoise | None" = None
+    durations: Durations | None = None
+
+    @property
+    def varies(self) -> bool:
+        return any(isinstance(part, VaryingNoise) for part in self.parts)
+
+    def at(self, step: StepContext) -> "StepNoise":
+        """The noise after one step, in which nothing varies any more."""
+        parts, excess = list(self.parts), jnp.zeros_like(self.damping.excess)
+        for index, part in enumerate(parts):
+            own: tuple = (part,)
+            if isinstance(part, VaryingNoise):
+                own = _parts(chosen_by(part, step.for_part(index)), step.operation.modes)
+                own = cast(tuple(map(_poisoned_if_invalid, own)), excess.dtype)
+                parts[index] = own[0] if len(own) == 1 else own
+            for one in own:
+                if isinstance(one, Damping):
+                    excess = excess + one.excess * (1 + excess)
+        return StepNoise(Damping(excess, self.damping.variance), tuple(parts))
 
     def start(self, size: int, dtype: np.dtype) -> Error:
         square = jnp.zeros((size, size), dtype)
@@ -81,12 +106,7 @@ class StepNoise(eqx.Module):
             pulled = -vecmat(times_omega(frame.shift), rows)
             return Error(excess, self.damping.variance * spread, excess * pulled)
         undo = symplectic_inverse(frame.symplectic)
-        total = None
-        # Stored runs depend on each part drawing from the key of its position.
-        for index, part in enumerate(self.parts):
-            error = _as_error(part, frame.modes, jax.random.fold_in(key, index), undo.dtype)
-            total = error if total is None else error.after(total)
-        assert total is not None
+        total = _as_error(self.parts, frame.modes, key, undo.dtype)
         return Error(
             matmul(undo, total.excess, frame.symplectic),
             congruence(undo, total.covariance),
@@ -103,6 +123,13 @@ class StepNoise(eqx.Module):
 
 def _as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> Error:
     identity = jnp.eye(2 * modes, dtype=dtype)
+    if isinstance(part, tuple):
+        total = None
+        # Stored runs depend on each part drawing from the key of its position.
+        for index, one in enumerate(part):
+            error = _as_error(one, modes, jax.random.fold_in(key, index), dtype)
+            total = error if total is None else error.after(total)
+        return total or Error(0 * identity, 0 * identity, 0 * identity[0])
     if isinstance(part, Damping):
         ones = jnp.diag(identity)
         return Error(jnp.diag(part.excess * ones), jnp.diag(part.variance * ones), 0 * ones)
@@ -117,7 +144,17 @@ def _as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> E
     return Error(channel.X - identity, channel.Y, channel.d)
 
 
+def _poisoned_if_invalid(part: object) -> object:
+    """A traced strength cannot be checked, and a transmissivity above 1 must not pass for noise."""
+    if not isinstance(part, Damping):
+        return part
+    return Damping(jnp.where(part.variance >= 0, part.excess, jnp.nan), part.variance)
+
+
 def _damping(operations: list, modes: int) -> Damping:
+    if len(operations) == 1 and isinstance(decay := operations[0], Decay):
+        parts = decay.excess, decay.gain_and_variance()[1]
+        return Damping(*(_per_quadrature(namespace(x).asarray(x), decay, modes) for x in parts))
     gain: AnyArray = 1.0
     variance: AnyArray = 0.0
     for operation in operations:
@@ -137,8 +174,24 @@ def _per_quadrature(value: AnyArray, operation: PhaseInsensitive, modes: int) ->
 
 def step_noise(noise: Noise, modes: int) -> StepNoise:
     """Host values are combined in 64 bits here, before any rounding to the kernel's precision."""
-    parts: list = []
     operations = as_operations(noise, modes)
+    durations, readout = durations_in(operations), during_readout(operations)
+    if durations is not None and not durations.vary(modes):
+        operations, durations = in_nominal_step(operations, modes), None
+    parts, damping = _parts(operations, modes), _tracked(operations, modes)
+    uniform = not damping.excess.ndim and not damping.variance.ndim
+    if uniform and all(isinstance(part, Damping) for part in parts):
+        parts = ()
+    last = StepNoise(_tracked(readout, modes), parts and _parts(readout, modes))
+    return StepNoise(damping, parts, last if readout else None, durations)
+
+
+def _tracked(operations: tuple, modes: int) -> Damping:
+    return _damping([one for one in operations if is_tracked_noise(one)], modes)
+
+
+def _parts(operations: tuple, modes: int) -> tuple:
+    parts: list = []
     for operation in operations:
         if isinstance(operation, PhaseInsensitive):
             parts.append(_damping([operation], modes))
@@ -147,8 +200,4 @@ def step_noise(noise: Noise, modes: int) -> StepNoise:
         elif is_random(operation, modes):
             checks.per_mode("dephasing", operation.variance, modes)
             parts.append(RandomRotation(namespace(operation.variance).sqrt(operation.variance)))
-    damping = _damping([one for one in operations if is_tracked_noise(one)], modes)
-    uniform = not damping.excess.ndim and not damping.variance.ndim
-    if uniform and all(isinstance(part, Damping) for part in parts):
-        parts = []
-    return StepNoise(damping, tuple(parts))
+    return tuple(parts)

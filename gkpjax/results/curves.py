@@ -17,6 +17,7 @@ from .goodness import Goodness
 from .identity import LATER_DEFAULTS, identifier
 from .interleaving import InterleavedGate
 from .intervals import Interval, resampled
+from .times import device_coordinates, in_seconds
 
 Column = Float[np.ndarray, " lengths"]
 _DERIVED = (
@@ -39,6 +40,7 @@ class Curve:
             read count as 1 / dimension.
         mean_squeezing, mean_displacement: The envelope metrics before the inverse step.
         max_squeezing, max_displacement: Their largest values at any step of any sequence.
+        seconds: The mean time of a sequence, without its readout; None if times are not known.
         error_per_gate: (1 - 1/d) (1 - p), if the survival is A p^x + 1/d. Otherwise its value is
             None, and its reason says so.
         lifetime: Where the fitted curve falls to A / e + B. Its reason tells of a poor fit.
@@ -58,6 +60,7 @@ class Curve:
     max_displacement: Column
     # The arguments of `resampled`. Resamples are large, so they are not kept.
     _groups: tuple[np.ndarray, np.ndarray, np.ndarray, float] = dataclasses.field(repr=False)
+    seconds: Column | None = dataclasses.field(default=None, kw_only=True)
 
     @functools.cached_property
     def _lifetimes(self) -> lifetimes.Lifetimes:
@@ -103,6 +106,16 @@ class Curve:
         return self._lifetimes.crossing
 
     @property
+    def lifetime_seconds(self) -> Interval:
+        """The `lifetime` as a time."""
+        return in_seconds(self.lifetime, self.lengths, self.seconds)
+
+    @property
+    def crossing_seconds(self) -> Interval:
+        """The `crossing` as a time."""
+        return in_seconds(self.crossing, self.lengths, self.seconds)
+
+    @property
     def fit(self) -> Fit | None:
         """The curve behind `lifetime`, which can be called on lengths; None if not determined.
 
@@ -129,6 +142,8 @@ class Curve:
         """Plain numbers, lists and None, ready for JSON."""
         stored = [field.name for field in dataclasses.fields(self) if field.repr]
         found = plain_fields(self, *stored, *_DERIVED)
+        if self.seconds is not None:
+            found |= plain_fields(self, "lifetime_seconds", "crossing_seconds")
         if self.exponential:
             found["exponential"]["first_length"] = self.decay.first_length
         return found
@@ -220,5 +235,6 @@ class Curves:
             "noise": " ".join(settings["noise"]) or None,
             "walk_length": walks.pop() if len(walks) == 1 else None,
             **{key: settings[key] for key in ("decoder_samples", "precision", "tolerance")},
-            "initial": settings["initial"],
+            **{key: settings[key] for key in ("initial", "interleave")},
+            **device_coordinates(settings),
         }

@@ -15,7 +15,7 @@ _REMARKS = "label", "lift_proven_minimal", "source", "distance", "error_means", 
 # identity, so adding one leaves every stored identifier valid.
 LATER_DEFAULTS: dict[str, Any] = {
     name: off for name, off in NOISELESS.items() if name not in ALWAYS_LISTED
-} | {"initial": "zero"}
+} | {"initial": "zero", "interleave": None}
 
 
 def without_defaults(settings: Description) -> Description:

@@ -6,6 +6,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..support.errors import InputError, Notice
 from ..support.files import checked_path, legible, reading
 from .identity import Description, identifier
@@ -13,6 +15,7 @@ from .places import told_apart
 from .records import SHOTS, Format, read_contents, same_kind
 from .result import LRBResult, notice_flagged
 from .tally import Tally
+from .times import steady_seconds
 
 # One curve from each seed, with the description and the compiler's label that it came with.
 _Seeds = dict[int, tuple[Description, str, Any]]
@@ -50,7 +53,11 @@ def load_results(*paths: str | os.PathLike) -> list[Any]:
 
 def curves_of(settings: Description, tallies: dict[str, Tally]) -> LRBResult:
     floor = 1 / settings["dimension"]
-    return LRBResult(settings, tuple(tally.curve(name, floor) for name, tally in tallies.items()))
+    curves = (
+        tally.curve(name, floor, steady_seconds(settings, name, np.array(tally.lengths)))
+        for name, tally in tallies.items()
+    )
+    return LRBResult(settings, tuple(curves))
 
 
 def _gather(path: Path, curves: dict[tuple, _Seeds]) -> Format | None:

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from ..noise.registry import NOISELESS
+from ..support.units import as_time
 from .identity import LATER_DEFAULTS, digest, identifier
+from .times import TIME_KEYS, fixed_by_device
 
 # Anything with `settings`, and with flat `coordinates()`.
 Result = TypeVar("Result", bound=Any)
@@ -25,6 +27,7 @@ def varying(results: Sequence[Any]) -> list[str]:
         {"dimension"} if count("code", "modes", "dimension") == count("code", "modes") else set()
     )
     implied |= {"epsilon"} if "circuit" in places[0] else set()
+    implied |= set.intersection(*map(fixed_by_device, places))
     return [key for key in places[0] if count(key) > 1 and key not in implied]
 
 
@@ -36,10 +39,11 @@ def heading(results: Sequence[Any], width: int = 100, title: str = "LRB") -> str
     )
     pairs = [
         # A no-break space keeps each name on the line of its value.
-        f"{key} {value}".replace(" ", "\xa0")
+        f"{key} {as_time(value) if key in TIME_KEYS else value}".replace(" ", "\xa0")
         for key, value in places[0].items()
         if all(place[key] == value for place in places)
         if value not in (None, unremarkable.get(key))
+        if key not in fixed_by_device(places[0])
         if key != "code" or results[0].settings["label"]
         if key != "epsilon" or "circuit" not in places[0]
     ]

@@ -53,6 +53,8 @@ class LRBResult(Curves):
             place, estimates = self._place(curve), self._estimates(curve)
             stored = plain_fields(curve, *_LENGTH_COLUMNS)
             derived = plain_fields(curve, *_DERIVED_LENGTH_COLUMNS)
+            if curve.seconds is not None:
+                derived |= plain_fields(curve, "seconds")
             if gate := self._gate_of(curve):
                 added = plain_fields(gate, "error_by_length", "error_by_length_stderr")
                 derived |= {f"gate_{name}": column for name, column in added.items()}
@@ -75,6 +77,8 @@ class LRBResult(Curves):
 
     def _estimates(self, curve: Curve) -> dict[str, Any]:
         intervals: dict[str, Interval] = {name: getattr(curve, name) for name in _ESTIMATES}
+        if curve.seconds is not None:
+            intervals |= {k: getattr(curve, k) for k in ("lifetime_seconds", "crossing_seconds")}
         if gate := self._gate_of(curve):
             intervals |= {"gate_error": gate.error, "mean_gate_error": gate.mean_error}
         columns = {

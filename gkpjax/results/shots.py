@@ -14,6 +14,7 @@ from ..support.tables import aligned
 from ..support.units import decibels
 from .identity import LATER_DEFAULTS, Description
 from .places import heading
+from .times import device_coordinates
 
 SUMMARY_VERSION = 1
 _MOST_OBSERVABLES_SHOWN = 8
@@ -121,6 +122,7 @@ class SampleResult:
             "noise": " ".join(settings["noise"]) or None,
             "compiler": next(iter(settings["compilers"])),
             **{key: settings[key] for key in (*rest, "coupling", "seed", "precision")},
+            **device_coordinates(settings),
         }
 
     def rate_text(self) -> str:

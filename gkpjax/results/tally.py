@@ -13,13 +13,14 @@ GROUPS = 256
 
 class Samples(NamedTuple):
     """One row for each sequence, and one column for each length. Metrics end in (squeezing,
-    displacement): `metrics` before the inverse step, and `peak_metrics` over all steps."""
+    displacement): `metrics` before the inverse step, and `peak_metrics` over all steps. Where steps
+    differ in time, the seconds of the whole sequence follow."""
 
     survival: Float[np.ndarray, "sequences *lengths"]
     bound: Float[np.ndarray, "sequences *lengths"]
     flagged: Bool[np.ndarray, "sequences *lengths"]
-    metrics: Float[np.ndarray, "sequences *lengths 2"]
-    peak_metrics: Float[np.ndarray, "sequences *lengths 2"]
+    metrics: Float[np.ndarray, "sequences *lengths metrics"]
+    peak_metrics: Float[np.ndarray, "sequences *lengths metrics"]
 
 
 class Block(NamedTuple):
@@ -30,8 +31,8 @@ class Block(NamedTuple):
     survival: Float[np.ndarray, "sequences lengths"]
     bound: Column
     flagged: Int[np.ndarray, " lengths"]
-    metrics: Float[np.ndarray, "lengths 2"]
-    peak_metrics: Float[np.ndarray, "lengths 2"]
+    metrics: Float[np.ndarray, "lengths metrics"]
+    peak_metrics: Float[np.ndarray, "lengths metrics"]
 
 
 def blocks(samples: Samples, first: int, start: int, stop: int) -> Iterator[Block]:
@@ -79,6 +80,9 @@ class Tally:
         bound, flagged, metrics, peaks = diagnostics
         self._bound += bound
         self._flagged += flagged
+        if self.count == added:
+            # A run whose steps differ in time has a third metric.
+            self._metrics, self._peaks = np.zeros((2, *metrics.shape))
         self._metrics += metrics
         self._peaks = np.maximum(self._peaks, peaks)
 
@@ -91,7 +95,7 @@ class Tally:
     def stderr(self) -> Column | None:
         return np.sqrt(self._squares / (self.count - 1) / self.count) if self.count > 1 else None
 
-    def curve(self, compiler: str, floor: float) -> Curve:
+    def curve(self, compiler: str, floor: float, seconds: Column | None = None) -> Curve:
         used, means, lengths = self._counts > 0, self._metrics / self.count, np.array(self.lengths)
         return Curve(
             compiler=compiler,
@@ -106,4 +110,5 @@ class Tally:
             max_squeezing=self._peaks[:, 0],
             max_displacement=self._peaks[:, 1],
             _groups=(lengths, self._sums[used], self._counts[used], floor),
+            seconds=means[:, 2] if means.shape[1] > 2 else seconds,
         )

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from ..lrb.family import can_share
 from ..noise.step import step_noise
 from ..results.identity import Description, identifier
 from ..results.loading import curves_of
@@ -65,7 +66,7 @@ def _programs(point: Settings, description: Description) -> Hashable:
     """Equal for points that differ only in the values that kernels take at run time."""
     shapes = tuple(value.shape for value in (point.epsilon, *point.strengths.values()))
     noise = jax.tree.structure(step_noise(point.operations, point.code.modes))
-    return identifier(description, "epsilon", *point.strengths), shapes, noise
+    return identifier(description, "epsilon", *point.named.described()), shapes, noise
 
 
 class _Curves(Loop):
@@ -92,9 +93,7 @@ class _Curves(Loop):
 
     def _by_noise(self, keys: Iterable[str]) -> list[list[str]]:
         """Points that differ only in epsilon differ only in their readout."""
-        return _grouped(
-            keys, lambda key: tuple(map(np.ndarray.tobytes, self.points[key].strengths.values()))
-        )
+        return _grouped(keys, lambda key: repr(self.points[key].named.described()))
 
     def _choose_lengths(self, keys: list[str], report: Callable[[int], None]) -> None:
         points, count = [self.points[key] for key in keys], self.engine.mesh.size
@@ -104,7 +103,10 @@ class _Curves(Loop):
             return automatic_lengths(self.engine, self.name, points, size * count, report)
 
         given = points[0].lengths[self.name]
-        chosen = [given] * len(keys) if given else self.within_memory(pilot)[0]
+        if reference := points[0].references.get(self.name):
+            chosen = [self.run.tallies[key, reference].lengths for key in keys]
+        else:
+            chosen = [given] * len(keys) if given else self.within_memory(pilot)[0]
         for key, lengths in zip(keys, chosen, strict=True):
             self.run.tallies[key, self.name] = Tally(lengths)
 
@@ -116,7 +118,8 @@ class _Curves(Loop):
         while waiting:
             limit = _LENGTH_SPREAD * longest(waiting[0])
             count = sum(longest(keys) <= limit for keys in waiting[:_MOST_NOISES])
-            if self.run.effort.count * longest(waiting[0]) < _LEAST_SHARED_STEPS:
+            steps = self.run.effort.count * longest(waiting[0])
+            if steps < _LEAST_SHARED_STEPS or not can_share(self.engine.kernels[self.name]):
                 count = 1
             yield waiting[:count]
             waiting = waiting[count:]
@@ -138,7 +141,7 @@ class _Curves(Loop):
             indices = first + share * jax.process_index() + np.arange(share)
             chunk = Chunk(engine, self.name, indices, engine.settings.seed, noises)
             lengths = sorted(set().union(*wanted.values()))
-            rate = min(share * jax.process_count(), total - first) / lengths[-1]
+            rate = min(share * jax.process_count(), total - first) / max(lengths[-1], 1)
             columns: dict[str, list[Samples]] = {key: [] for key in keys}
             for length in lengths:
                 chunk.advance_to(length, lambda now: bar.update(first + int(now * rate) - bar.n))

@@ -30,6 +30,7 @@ _DESCRIBED = {"code", "walk_length", "samples"}
 def describe(point: Settings, *, stored: bool = False) -> Description:
     code, decoder, compilers = point.code, point.chosen_decoder, point.compilers
     lifts: list[Any] = [one for one in compilers.values() if one.lifts_envelopes]
+    gate = point.interleave and str(point.interleave)
     return {
         "label": point.label,
         "modes": code.modes,
@@ -37,23 +38,23 @@ def describe(point: Settings, *, stored: bool = False) -> Description:
         "dimension": int(code.dimension),
         "code": describe_code(code),
         "epsilon": point.epsilon.tolist(),
-        **{name: value.tolist() for name, value in point.strengths.items()},
+        **point.named.described(),
         "noise": [fingerprint(operation, stored) for operation in point.noise],
         "decoder": kind(decoder, DECODERS, stored),
         "decoder_samples": decoder.samples,
-        **{
-            key: getattr(point, key) for key in ("gates", "frame", "seed", "precision", "tolerance")
-        },
+        "gates": str(point.gates),
+        **{key: getattr(point, key) for key in ("frame", "seed", "precision", "tolerance")},
         "compilers": {
             name: {
                 "kind": kind(one, COMPILERS, stored),
                 "walk_length": getattr(one, "walk_length", None),
                 "lengths": point.lengths[name] and list(point.lengths[name] or ()),
+                **({"reference": point.references[name]} if name in point.references else {}),
             }
             for name, one in compilers.items()
         },
         "lift_proven_minimal": bool(lifts[0].proven_minimal) if lifts else None,
-        **without_defaults({"initial": point.initial}),
+        **without_defaults({"initial": point.initial, "interleave": gate}),
     }
 
 

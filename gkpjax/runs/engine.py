@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..clifford.protocol import given_sequences
 from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
 from ..lrb.family import Family, FamilyKernel
 from ..lrb.kernel import Kernel, Walk, sequence_key
@@ -45,6 +46,11 @@ def _close(kernel: Kernel, steps: Steps | None, walks: Walk, time: Array) -> Wal
 
 
 @eqx.filter_jit
+def _unused(kernel: Kernel, walks: Walk) -> Walk:
+    return jax.vmap(kernel.unused)(walks.key)
+
+
+@eqx.filter_jit
 def _read(reader: Reader, closed: Walk) -> Reading:
     count = len(closed.saturated)
     if jax.default_backend() == "cpu" and count > _CPU_READ_BATCH and not count % _CPU_READ_BATCH:
@@ -70,10 +76,12 @@ class Engine:
         self.settings, self.dtype, self.memory = settings, np.dtype(settings.precision), memory
         self.mesh, self._within_budget = devices.local_mesh(), set[tuple]()
         self.reader, noise = self.reader_for(settings), self.noise_for(settings)
-        self.steps = table_steps(settings.code.lattice, settings.gates, self.dtype)
-        self.steps = devices.replicated(self.steps, self.mesh)
+        steps = table_steps(settings.code.lattice, settings.gates, self.dtype, settings.interleave)
+        self.steps = devices.replicated(steps, self.mesh)
         self.kernels = {
-            name: self._placed(Kernel(settings.code, compiler, noise, with_metrics=True))
+            name: self._placed(
+                Kernel(settings.code, compiler, noise, True, name in settings.references)
+            )
             for name, compiler in settings.compilers.items()
         }
 
@@ -112,15 +120,27 @@ class Chunk:
             quiet, stacked = engine._placed((step_noise(None, settings.code.modes), stacked))
             self._kernel = FamilyKernel(dataclasses.replace(kernel, noise=quiet), stacked)
         self._steps: Steps | None = engine.steps if kernel.compiler.applies_gates else None
-        self._sampler = None
+        self._name, self._seed, self._indices = name, seed, indices
+        self._length, self._closed = 1, dict[int, Walk]()
+        self._begin()
+
+    def _begin(self) -> None:
+        settings, seed, indices = self._engine.settings, self._seed, self._indices
         self._walks = self._call(_start, self._kernel, np.uint32(seed), indices.astype(np.uint32))
-        if engine.draws_on_host(name):
-            self._sampler = HostSampler(settings.code.lattice, settings.gates, seed, list(indices))
-        self._time, self._closed = 0, dict[int, Walk]()
+        self._time, self._sampler = 0, None
+        if self._engine.draws_on_host(self._name):
+            fixed = settings.interleave if self._name in settings.references else None
+            self._sampler = HostSampler(
+                settings.code.lattice, settings.gates, seed, list(indices), fixed, self._length
+            )
 
     def advance_to(self, length: int, report: Callable[[int], None] = lambda _: None) -> "Chunk":
         """Take the random steps up to `length`, and tell `report` each length that is passed."""
-        self._closed = {}
+        self._length, self._closed = length, {}
+        own = given_sequences(self._engine.settings.gates)
+        if own and len(own.by_length) > 1:
+            # Each length has sequences of its own.
+            self._begin()
         while self._time < length - 1:
             steps, stop = self._steps, min(length - 1, self._time + _STEPS_PER_CALL)
             if self._sampler:
@@ -146,6 +166,8 @@ class Chunk:
         kernel, walks = self._kernels[noise], self._walks
         if isinstance(walks, Family):
             walks = self._call(_member, walks, np.int32(noise))
+        if not self._length:
+            return self._call(_unused, kernel, walks)
         closed = self._call(_close, kernel, self._steps, walks, _time(self._time))
         if not kernel.is_exact and not np.asarray(self._call(_faithful, kernel, closed)).all():
             raise unfaithful(kernel.compiler)

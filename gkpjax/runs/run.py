@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..clifford.protocol import GateSequences, GateSet
+from ..clifford.written import WrittenGate
 from ..compilers.base import Compiler
 from ..compilers.registry import BENCHMARKED
 from ..decoders.base import Decoder
 from ..lattice.code import Code
 from ..noise.description import Noise
+from ..noise.registry import USUAL
 from ..results.result import LRBResult, notice_flagged
 from ..support.errors import Notice
 from .collect import collect
@@ -25,13 +28,15 @@ def run_lrb(
     *,
     compilers: Sequence[str | Compiler] | Mapping[str, str | Compiler] = BENCHMARKED,
     epsilon: ArrayLike = 0.1,
-    transmissivity: ArrayLike = 0.999,
-    dephasing: ArrayLike = 0.0,
-    thermal_photons: ArrayLike = 0.0,
+    transmissivity: ArrayLike = USUAL["transmissivity"],
+    dephasing: ArrayLike = USUAL["dephasing"],
+    thermal_photons: ArrayLike = USUAL["thermal_photons"],
     gain: ArrayLike = 1.0,
     displacement_noise: ArrayLike = 0.0,
     noise: Noise = None,
-    gates: str = "clifford",
+    gates: GateSet = "clifford",
+    interleave: WrittenGate | None = None,
+    gate_sequences: GateSequences | None = None,
     decoder: str | Decoder = "homodyne",
     frame: str = "lab",
     initial: str = "zero",
@@ -50,12 +55,17 @@ def run_lrb(
 ) -> LRBResult:
     """Benchmark compilers on the same random sequences, and fit their lifetimes.
 
-    A sequence of length x is x - 1 random steps from `gates` ("clifford", "elementary" or
-    "two-qubit") and one step that inverts them. After every step come loss, dephasing,
+    A sequence of length x is x - 1 random steps from `gates` and one step that inverts them;
+    length 0 is preparation and readout alone. After every step come loss, dephasing,
     amplification, displacement noise and any further `noise`, in that order. The work is shared
     between all of JAX's devices and processes.
 
     Args:
+        gates: "clifford", "elementary", "two-qubit", or a list of names and tableaux.
+        interleave: A gate, such as "CX" or "H 1". Each compiler gets a second curve, such as
+            "lift+CX", in which that gate follows every random step.
+        gate_sequences: Your own sequences, without their inverses: lists of gates, or a file with
+            one to a line.
         initial: "zero", or "random" for a random logical basis state, which survives if it reads
             as its own label. Only then does every curve end at 1 / dimension.
         lengths: For all compilers, or by compiler. Those not given are chosen by a pilot run.
@@ -65,20 +75,22 @@ def run_lrb(
         target_stderr: Stop a curve once none of its standard errors is larger.
         out: A result file to create, resume or extend.
         memory: The budget for working arrays in GB: 1 on a CPU, or half of the accelerators'.
-        strengths: Any other noise that has a name.
+        strengths: Any other noise that has a name. `t1`, `t2` and `step_time`, or a `device` or its
+            file, take the place of `transmissivity` and `dephasing`, and of their defaults.
 
     >>> result = gk.run_lrb(gk.square(), compilers=["lift"], sequences=32)
     >>> round(result["lift"].crossing.value, -2)
     700.0
     """
-    effort = checked_effort(sequences, target_stderr, out, memory, progress)
     settings = checked_settings(
         code, compilers=compilers, lengths=lengths, epsilon=epsilon, transmissivity=transmissivity,
         dephasing=dephasing, thermal_photons=thermal_photons, gain=gain,
         displacement_noise=displacement_noise, noise=noise, gates=gates, decoder=decoder,
         frame=frame, seed=seed, walk_length=walk_length, precision=precision, tolerance=tolerance,
-        label=label, initial=initial, **strengths,
+        label=label, initial=initial, interleave=interleave, gate_sequences=gate_sequences,
+        **strengths,
     )  # fmt: skip
+    effort = checked_effort(sequences, target_stderr, out, memory, progress, settings.gates)
     return run_points([settings], effort)[0]
 
 

@@ -125,7 +125,8 @@ def sample_points(
         noisy = point.noise or any(
             np.any(point.strengths[k] != off) for k, off in NOISELESS.items()
         )
-        if noisy and not point.subject.circuit.counts.ticks:
+        # A device with durations keeps its own time.
+        if noisy and not point.named.durations and not point.subject.circuit.counts.ticks:
             warnings.warn(
                 f"{point.source} has no TICK, and noise acts only there, so none is applied. Put "
                 "TICK between its layers, or a barrier in OpenQASM and Qiskit.",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..clifford.protocol import Gates, OwnGates, checked_gates, given_sequences, one_gate
 from ..clifford.steps import listed_gates, require_short_lifts
 from ..compilers.base import Compiler
 from ..compilers.choice import as_compiler
@@ -16,8 +17,8 @@ from ..decoders.readout import as_decoder, is_tracked
 from ..lattice.code import Code
 from ..lrb.limits import MAX_SEED, checked_lengths, require_size
 from ..lrb.reading import affordable_decoder, checked_initial
-from ..noise.channels import notice_heavy_loss
-from ..noise.description import Operation, as_operations, host_strengths
+from ..noise.description import Operation, as_operations
+from ..noise.named import NamedNoise, with_device_named
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support import checks
@@ -33,7 +34,11 @@ MIN_EPSILON, MAX_EPSILON = 1e-3, 10
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Settings:
-    """`noise` holds channels beyond the named strengths. None in `lengths` means automatic."""
+    """`noise` holds channels beyond the named strengths. None in `lengths` means automatic.
+
+    Compilers and lengths are listed by curve. `references` names the plain curve of each
+    interleaved one.
+    """
 
     code: Code
     label: str
@@ -41,15 +46,17 @@ class Settings:
     walk_length: int
     lengths: dict[str, tuple[int, ...] | None]
     epsilon: np.ndarray
-    strengths: dict[str, np.ndarray]
+    named: NamedNoise
     noise: tuple[Operation, ...]
-    gates: str
+    gates: Gates
     decoder: str | Decoder
     frame: str
     seed: int
     precision: str
     tolerance: float
     initial: str
+    interleave: OwnGates | None
+    references: dict[str, str]
 
     @functools.cached_property
     def compilers(self) -> dict[str, Compiler]:
@@ -68,16 +75,31 @@ class Settings:
         return affordable_decoder(self.decoder, self.state, float(self.epsilon.min()))
 
     @property
+    def strengths(self) -> dict[str, np.ndarray]:
+        return self.named.strengths
+
+    @property
     def operations(self) -> tuple[Operation, ...]:
-        return as_operations([self.strengths, *self.noise], self.code.modes)
+        return as_operations([self.named.noise, *self.noise], self.code.modes)
 
 
 def checked_effort(
-    sequences: Any, target_stderr: Any, out: Any, memory: Any, progress: bool
+    sequences: Any, target_stderr: Any, out: Any, memory: Any, progress: bool, gates: Gates = ""
 ) -> Effort:
+    own = given_sequences(gates)
+    if own and target_stderr is not None:
+        raise InputError("gate_sequences fixes the sequences, so leave target_stderr out.")
     if sequences is None:
-        sequences = _SEQUENCES if target_stderr is None else _SEQUENCES_WITH_TARGET
+        usual = own.count if own else _SEQUENCES
+        sequences = usual if target_stderr is None else _SEQUENCES_WITH_TARGET
+    elif isinstance(sequences, list | tuple):
+        raise InputError("sequences is their number. Pass your own as gate_sequences.")
     count = checks.integer("sequences", sequences, 1, MAX_SEQUENCES)
+    if own and count % own.count:
+        raise InputError(
+            f"{own.count} sequences are given at each length. Leave sequences out, or use a "
+            f"multiple to repeat each under new random noise; got {count}."
+        )
     if target_stderr is not None:
         target_stderr = checks.positive_number("target_stderr", target_stderr)
     return Effort.checked(count, target_stderr, out, memory, progress)
@@ -90,7 +112,7 @@ def checked_settings(
     lengths: Any,
     epsilon: Any,
     noise: Any,
-    gates: str,
+    gates: Any,
     decoder: str | Decoder,
     frame: str,
     seed: int,
@@ -99,13 +121,16 @@ def checked_settings(
     tolerance: float,
     label: str = "",
     initial: str = "zero",
+    interleave: Any = None,
+    gate_sequences: Any = None,
     **strengths: Any,
 ) -> Settings:
     require_size(code)
     if checks.is_traced(code, epsilon, strengths, noise, seed):
         raise InputError("run_lrb runs on the host. Under jit, vmap or grad, use lrb_survival.")
     widths = checks.host_strength("epsilon", epsilon, code.modes)
-    strengths = host_strengths(strengths, code.modes)
+    strengths, noise = with_device_named(strengths, noise)
+    stated = NamedNoise.checked(strengths, code.modes)
     if not MIN_EPSILON <= checks.positive_epsilon(widths).min() <= widths.max() <= MAX_EPSILON:
         raise InputError(
             f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON} in a benchmark; got {epsilon}."
@@ -120,13 +145,22 @@ def checked_settings(
     seed = checks.integer("seed", seed, 0, MAX_SEED)
     walk_length = checks.integer("walk_length", walk_length, 0, 32)
     extra = as_operations(noise, code.modes)
-    listed_gates(code.lattice, str(gates))
+    gates = checked_gates(code.lattice, gates, gate_sequences)
+    listed_gates(code.lattice, gates)
+    if own := given_sequences(gates):
+        each = {name: own.lengths(given) for name, given in each.items()}
+    fixed = None if interleave is None else one_gate(code.lattice, interleave)
+    references = {f"{name}+{fixed}": name for name in named if fixed}
+    if clash := references.keys() & named.keys():
+        raise InputError(f"{min(clash)!r} is the name of an interleaved curve. Use another label.")
+    curves = {c: n for n in named for c in (n, f"{n}+{fixed}") if c == n or c in references}
+    named, each = ({curve: one[name] for curve, name in curves.items()} for one in (named, each))
     if any(getattr(one, "name", one) != "idle" for one in named.values()):
-        require_short_lifts(code.lattice, str(gates))
-    notice_heavy_loss(strengths["transmissivity"])
+        require_short_lifts(code.lattice, gates)
     return Settings(
-        code, legible(str(label)), named, walk_length, each, widths, strengths, extra, gates,
-        decoder, frame, seed, precision, float(allowed), checked_initial(initial),
+        code, legible(str(label)), named, walk_length, each, widths, stated, extra, gates,
+        decoder, frame, seed, precision, float(allowed), checked_initial(initial), fixed,
+        references,
     )  # fmt: skip
 
 

@@ -14,8 +14,8 @@ from ..corrections.registry import CORRECTIONS
 from ..lattice.code import Code, require_code
 from ..lattice.files.loading import load_code
 from ..lrb.limits import MAX_SEED
-from ..noise.channels import notice_heavy_loss
-from ..noise.description import host_strengths, listed_operations
+from ..noise.description import listed_operations
+from ..noise.named import NamedNoise, with_device_named
 from ..results.identity import Description, digest
 from ..sampling.outer.registry import OUTER_DECODERS
 from ..sampling.sampler import ShotSampler
@@ -52,7 +52,7 @@ class ShotSettings:
     source: str
     label: str
     epsilon: np.ndarray
-    strengths: dict[str, np.ndarray]
+    named: NamedNoise
     code: Code
     compiler: str | Compiler
     correction: Any
@@ -70,8 +70,12 @@ class ShotSettings:
         return self.compiler if isinstance(self.compiler, str) else str(self.compiler.name)
 
     @property
+    def strengths(self) -> dict[str, np.ndarray]:
+        return self.named.strengths
+
+    @property
     def physics(self) -> dict[str, Any]:
-        return {"epsilon": self.epsilon, "noise": [self.strengths, *self.noise]}
+        return {"epsilon": self.epsilon, "noise": [self.named.noise, *self.noise]}
 
     def schedule(self) -> Schedule:
         return compile_circuit(
@@ -97,7 +101,7 @@ class ShotSettings:
             "label": self.label,
             "code": describe_code(self.code),
             "epsilon": self.epsilon.tolist(),
-            **{name: value.tolist() for name, value in self.strengths.items()},
+            **self.named.described(),
             "noise": [fingerprint(operation, stored) for operation in self.noise],
             "compilers": {
                 self.compiler_name: {
@@ -125,13 +129,9 @@ def shot_settings(
     epsilon = checks.positive_epsilon(one_epsilon(options))
     order = options.pop("order", None)
     values = {key: options.pop(key, default) for key, default in DEFAULTS.items()}
-    # The schedule checks lists against the modes. Here they only have to agree with each other.
-    modes = max(
-        checks.finite_array(*entry).size for entry in [*options.items(), ("epsilon", epsilon)]
-    )
-    strengths = host_strengths(options, modes)
-    notice_heavy_loss(strengths["transmissivity"])
-    code, noise = values["code"], values["noise"]
+    code, (options, noise) = values["code"], with_device_named(options, values["noise"])
+    # The schedule checks lists against the modes.
+    stated = NamedNoise.checked(options, None)
     named = isinstance(code, str | os.PathLike)
     values["code"] = load_code(code, order=order) if named else code
     require_code(values["code"])
@@ -164,5 +164,5 @@ def shot_settings(
         if label is None
         else label
     )
-    widths = checks.host_strength("epsilon", epsilon, modes)
-    return ShotSettings(subject, source, label, widths, strengths, **values)
+    widths = checks.host_strength("epsilon", epsilon, epsilon.size)
+    return ShotSettings(subject, source, label, widths, stated, **values)

@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import tomllib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,10 @@ import numpy as np
 from ..lattice.code import Code
 from ..lattice.files.loading import load_code
 from ..lattice.registry import CODES
+from ..noise.registry import DEVICE_KEYS
 from ..support.errors import InputError, unknown_name
-from ..support.files import as_text, checked_path, read_bytes
-from ..support.units import EPSILON_KEYS, one_epsilon
+from ..support.files import checked_path, read_toml
+from ..support.units import EPSILON_KEYS, is_pair, one_epsilon
 
 MAX_POINTS = 10_000
 CODE_AXES = "code", "modes", "dimension"
@@ -30,7 +30,8 @@ class Study:
         self._codes: dict[tuple, tuple[Code, str]] = {}
         if not isinstance(study, Mapping):
             path = checked_path("study", study)
-            study, self.folder = _read(path), path.parent
+            study = read_toml(path, 'code = "square" or epsilon = [0.1, 0.2]')
+            self.folder = path.parent
         for given, value in study.items():
             key = str(given).lower().replace("-", "_")
             if isinstance(value, Mapping) and key not in _TABLES:
@@ -61,6 +62,8 @@ class Study:
             index, *sizes = which = tuple(point.pop(key, None) for key in CODE_AXES)
             if which not in self._codes:
                 self._codes[which] = self._code(axes["code"][index], index, *sizes)
+            if isinstance(point.get("device"), str | os.PathLike):
+                point["device"] = self.beside(point["device"])
             yield point | dict(zip(("code", "label"), self._codes[which], strict=True))
 
     def beside(self, name: Any) -> Any:
@@ -76,18 +79,9 @@ class Study:
         return code, str(source)
 
 
-def _read(path: Path) -> dict[str, Any]:
-    text = as_text(read_bytes(path))
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f'{path} is not valid TOML: {error}. Lines look like code = "square" or '
-            "epsilon = [0.1, 0.2]."
-        ) from error
-
-
 def _axis(key: str, value: Any) -> list:
+    if key in DEVICE_KEYS and is_pair(value):
+        return [value]
     listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
     entries = list(value) if listed else [value]
     if not entries or isinstance(value, Mapping):

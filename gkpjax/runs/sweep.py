@@ -5,7 +5,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from ..noise.registry import NOISELESS
+from ..clifford.registry import GATE_SETS
+from ..noise.registry import NOISE_KEYS, OFF
 from ..support.errors import InputError
 from .run import run_lrb, run_points
 from .sample import sample_points, shot_effort
@@ -13,11 +14,21 @@ from .settings import checked_effort, checked_settings
 from .shot_settings import DEFAULTS, shot_settings, subject_of
 from .study import CODE_AXES, Study
 
-_AXES = (*CODE_AXES, "gates", "decoder", "frame", "initial", "walk_length", "epsilon", *NOISELESS)
-_SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise"
+_AXES = (
+    *CODE_AXES,
+    "gates",
+    "decoder",
+    "frame",
+    "initial",
+    "interleave",
+    "walk_length",
+    "epsilon",
+    *NOISE_KEYS,
+)
+_SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise", "gate_sequences"
 _DEFAULTS = {key: option.default for key, option in inspect.signature(run_lrb).parameters.items()}
 _CHOICES = "compiler", "correction", "correct_after", "outer_decoder", "max_squeezing_db"
-_SHOT_AXES = ("code", *_CHOICES, "circuit", "epsilon", *NOISELESS)
+_SHOT_AXES = ("code", *_CHOICES, "circuit", "epsilon", *NOISE_KEYS)
 
 
 def run_sweep(
@@ -34,8 +45,9 @@ def run_sweep(
     """Run every point of a grid, and return their results in its order.
 
     `study` is a TOML file or a dictionary, with the keys of `run_lrb` and `load_code`. A list under
-    code, modes, dimension, gates, decoder, frame, initial, walk_length, epsilon or a noise strength
-    is an axis. A code is a name, a file or a `Code`. The options override the study's.
+    code, modes, dimension, gates, decoder, frame, initial, interleave, walk_length, epsilon or a
+    noise strength is an axis, except that a list of single gates is one gate set. A code is a name,
+    a file or a `Code`. The options override the study's.
 
     A study with the key `circuit` has the keys of `sample_circuit` instead, and gives its results.
     That key holds one circuit, a list of them, or a dictionary from names to them.
@@ -55,19 +67,31 @@ def run_sweep(
                 f"circuit. Use {' and '.join(own)}."
             )
     if own is sampling:
-        values = plan.settle([*_SHOT_AXES, *DEFAULTS, *own], NOISELESS | DEFAULTS)
+        values = plan.settle([*_SHOT_AXES, *DEFAULTS, *own], OFF | DEFAULTS)
     else:
-        values = plan.settle([*_AXES, *_SHARED, *own], NOISELESS | _DEFAULTS | {"code": "square"})
+        values = plan.settle([*_AXES, *_SHARED, *own], OFF | _DEFAULTS | {"code": "square"})
     count, target = (values[key] if value is None else value for key, value in own.items())
     if own is sampling:
         effort = shot_effort(count, target, out, memory, progress)
         return sample_points(_shot_points(plan), effort)
-    effort, shared = (
-        checked_effort(count, target, out, memory, progress),
-        {k: values[k] for k in _SHARED},
-    )
+    if _is_one_set(values["gates"]):
+        values["gates"] = [values["gates"]]
+    if _is_path(values["gate_sequences"]):
+        values["gate_sequences"] = plan.beside(values["gate_sequences"])
     # Every point is checked before any is run.
-    return run_points([checked_settings(**point, **shared) for point in plan.grid(_AXES)], effort)
+    shared = {key: values[key] for key in _SHARED}
+    points = [checked_settings(**point, **shared) for point in plan.grid(_AXES)]
+    return run_points(points, checked_effort(count, target, out, memory, progress, points[0].gates))
+
+
+def _is_one_set(gates: Any) -> bool:
+    """["H", "S"] is one gate set, and a list that holds a set is an axis."""
+
+    def is_set(entry: Any) -> bool:
+        is_text = isinstance(entry, str)
+        return entry in GATE_SETS or isinstance(entry, list | tuple) or (is_text and "," in entry)
+
+    return isinstance(gates, list | tuple) and bool(gates) and not any(map(is_set, gates))
 
 
 def _shot_points(plan: Study) -> list:

@@ -1,10 +1,9 @@
 """What noise does to a circuit, under each compiler."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -20,9 +19,10 @@ from ..compilers.sites.hardware import Limits
 from ..compilers.sites.layout import Move
 from ..lattice.action import LatticeGate, shortest
 from ..lattice.code import Code
-from ..noise.channels import notice_heavy_loss
 from ..noise.description import Noise, is_random
-from ..noise.step import step_noise
+from ..noise.named import NamedNoise, with_device_named
+from ..noise.registry import OFF
+from ..noise.timed import durations_in
 from ..support import checks
 from ..support.errors import InputError, unknown_name
 from .compiling import warn_of
@@ -31,8 +31,7 @@ from .numbering import compacted, held_qubits
 from .records import Probability, Readout
 from .registry import NOISE_AFTER
 from .simulation import Channels, prepare
-from .step import ScheduleProgram
-from .timing import each_step, layers
+from .timing import Layer, each_step, layers, readout
 from .tracked import Compilation
 
 _MAX_CHANNEL_ENTRIES = 2**25
@@ -71,6 +70,7 @@ class Prediction:
         error_rate: That the record is one which the ideal circuit never gives; None if the circuit
             measures nothing.
         outcomes: The figures of each measurement, in record order.
+        seconds: The time that the circuit takes, if the noise states the time of a step.
     """
 
     compiler: str
@@ -79,6 +79,7 @@ class Prediction:
     error_rate: Probability | None
     outcomes: tuple[Outcome, ...]
     qubits: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    seconds: float | None = dataclasses.field(default=None, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
@@ -104,7 +105,10 @@ def _outcomes(
 class _Predictor:
     """What the compilers of one circuit on one layout share. It numbers the layout from zero."""
 
-    def __init__(self, job: Job, noise_after: str, trajectories: int, samples: int) -> None:
+    def __init__(
+        self, job: Job, noise_after: str, trajectories: int, samples: int, step_time: float | None
+    ) -> None:
+        self.step_time = step_time
         self.job, self.samples, task = job, samples, job.task
         self.layout, modes, self.by_layer = task.layout, task.layout.modes, noise_after == "layers"
         if not job.tracked:
@@ -112,7 +116,7 @@ class _Predictor:
                 f"The circuit uses {modes:,} modes, and predictions are limited to "
                 f"{checks.MAX_MODES:,}. Use `gkpjax sample`."
             )
-        self.noise = jax.device_get(step_noise(task.noise, modes))
+        self.durations = durations_in(task.noise)
         self.count = trajectories if any(is_random(one, modes) for one in task.noise) else 1
         if self.count > (most := _MAX_CHANNEL_ENTRIES // (2 * modes) ** 2):
             raise InputError(
@@ -150,30 +154,47 @@ class _Predictor:
         generator, inverse = np.random.default_rng(seed), self.inverse(run)
         channels: Channels | None = Channels.identity(layout.modes, self.count)
 
-        def read(
-            program: ScheduleProgram, by_layer: bool, paulis: Sequence[Measurement]
-        ) -> Readout:
+        def read(times: Iterable[Layer], paulis: Sequence[Measurement]) -> Readout:
             nonlocal channels
             if channels is None or run.envelope.overflowed:
                 channels = None
             else:
-                steps = compacted(program, layout)
-                times = layers(steps, layout.unit, layout.modes) if by_layer else each_step(steps)
-                channels = channels.after(times, self.noise, generator)
+                channels = channels.after(times, self.job.task.noise, generator)
             return Readout(
                 self.start, channels, layout.code, paulis, run.frame(), self.samples, seed
             )
 
-        final = read(run.program(), self.by_layer, self.circuit.measurements)
+        steps, durations = compacted(run.program(), layout), self.durations
+        if self.by_layer:
+            times = list(layers(steps, layout.unit, layout.modes, durations))
+        else:
+            times = [*each_step(steps, durations), readout(durations)]
+        final = read(times, self.circuit.measurements)
         outcomes = _outcomes(final, circuit.measurements, self.ideal)
         error_rate = final.passes(*self.ideal).complement() if outcomes else None
         prepared = [Measurement(k, b, False, "") for k, b in enumerate(self.circuit.preparations)]
-        closed = read(() if run.envelope.overflowed else (run.close(inverse),), False, prepared)
+        last = () if run.envelope.overflowed else (run.close(inverse),)
+        closed = read(each_step(compacted(last, layout), durations), prepared)
         zeros = {qubit: Check((self.number[qubit],), 0) for qubit in circuit.used_qubits}
         qubits = tuple(range(circuit.qubits) if circuit.qubits <= checks.MAX_MODES else zeros)
         each = tuple(closed.passes(zeros[q]) if q in zeros else closed.passes() for q in qubits)
         survival = closed.passes(*zeros.values())
-        return Prediction(run.name, survival, each, error_rate, outcomes, qubits=qubits)
+        return Prediction(
+            run.name,
+            survival,
+            each,
+            error_rate,
+            outcomes,
+            qubits=qubits,
+            seconds=self._seconds(times),
+        )
+
+    def _seconds(self, times: Sequence[Layer]) -> float | None:
+        if self.durations is not None:
+            return sum(layer.seconds for layer in times)
+        # What follows the last TICK has no noise, and takes no time.
+        counted = sum(layer.counts and layer.noisy is not False for layer in times)
+        return self.step_time and self.step_time * counted
 
 
 def predict_circuit(
@@ -181,8 +202,8 @@ def predict_circuit(
     *,
     compilers: Sequence[str | Compiler] = COMPARED,
     epsilon: ArrayLike = 0.1,
-    transmissivity: ArrayLike = 1.0,
-    dephasing: ArrayLike = 0.0,
+    transmissivity: ArrayLike = OFF["transmissivity"],
+    dephasing: ArrayLike = OFF["dephasing"],
     noise: Noise = None,
     noise_after: str = "steps",
     code: Code | None = None,
@@ -193,7 +214,7 @@ def predict_circuit(
     trajectories: int = 128,
     samples: int = 2**16,
     seed: int = 0,
-    **strengths: ArrayLike,
+    **strengths: Any,
 ) -> list[Prediction]:
     """For each compiler, a circuit's survival and the error rates of its measurements.
 
@@ -217,17 +238,11 @@ def predict_circuit(
     if noise_after not in tuple(NOISE_AFTER):
         raise unknown_name("noise_after", noise_after, NOISE_AFTER)
     strengths |= {"transmissivity": transmissivity, "dephasing": dephasing}
-    for name, value in strengths.items():
-        if checks.is_traced(value):
-            raise InputError(
-                "predict_circuit runs on the host. Under jit, vmap or grad, use evolve."
-            )
-        checks.host_strength(name, value, np.size(checks.finite_array(name, value)))
-    named = {name: np.asarray(value, float) for name, value in strengths.items()}
-    noise = [
-        named,
-        *(noise if isinstance(noise, list | tuple) else [] if noise is None else [noise]),
-    ]
+    if checks.is_traced(strengths, noise):
+        raise InputError("predict_circuit runs on the host. Under jit, vmap or grad, use evolve.")
+    strengths, others = with_device_named(strengths, noise)
+    named = NamedNoise.checked(strengths, None)
+    noise = [named.noise, *others]
     samples = checks.integer("samples", samples, 256, 2**24)
     trajectories = checks.integer("trajectories", trajectories, 2, 2**20)
     options: dict[str, Any] = {
@@ -240,11 +255,11 @@ def predict_circuit(
     jobs = [
         Job.checked(circuit, one, beam_width=beam_width, seed=seed, **options) for one in compilers
     ]
-    notice_heavy_loss(named["transmissivity"])
     predictors: dict[tuple[int, ...], _Predictor] = {}
     for job in jobs:
         if job.task.layout.copies not in predictors:
-            predictors[job.task.layout.copies] = _Predictor(job, noise_after, trajectories, samples)
+            predictor = _Predictor(job, noise_after, trajectories, samples, named.step_time)
+            predictors[job.task.layout.copies] = predictor
     # The least lift comes first, because it gives every compiler's inverse.
     order = sorted(range(len(jobs)), key=lambda at: type(jobs[at].compiler) is not LiftCompiler)
     runs = {at: Compilation(jobs[at]) for at in order}

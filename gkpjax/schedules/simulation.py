@@ -3,6 +3,7 @@
 Steps touch few modes, so they are applied to a few rows on the host, never as dense matrices.
 """
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,9 @@ from ..lattice.automorphisms import phase_space_indices
 from ..lattice.code import Code
 from ..lattice.lattice import Lattice
 from ..noise import host
-from ..noise.step import StepNoise
+from ..noise.description import Operation
+from ..noise.step import step_noise
+from ..noise.timed import Timed, waiting
 from ..states.characteristic import state_moments
 from ..states.preparation import grid_state
 from ..states.state import GridState
@@ -71,16 +74,21 @@ class Channels(NamedTuple):
         return Channels(X, 0 * X, 0 * X[:, 0], np.zeros(trajectories))
 
     def after(
-        self, layers: Iterable[Layer], noise: StepNoise, generator: np.random.Generator
+        self, layers: Iterable[Layer], noise: Sequence[Operation], generator: np.random.Generator
     ) -> "Channels":
         """The channels after these layers."""
+        modes = self.d.shape[1] // 2
+        each = jax.device_get(step_noise([x for x in noise if not isinstance(x, Timed)], modes))
+        lasting = functools.cache(lambda t: jax.device_get(step_noise(waiting(noise, t), modes)))
         X, Y, d, cancelled = (part.copy() for part in self)
-        for steps, noisy in layers:
+        for steps, noisy, seconds, counts in layers:
             for step in steps:
-                rows, matrix = phase_space_indices(step.modes, d.shape[1] // 2), step.symplectic
+                rows, matrix = phase_space_indices(step.modes, modes), step.symplectic
                 deviations = np.sqrt(np.abs(Y[:, rows, rows]))
                 cancelled = np.maximum(cancelled, ((deviations @ np.abs(matrix).T) ** 2).sum(1))
                 X, Y, d = host.after_gate(step, rows, (X, Y, d))
-            if np.any(noisy):
-                X, Y, d = host.after_noise(noise, (X, Y, d), generator, where=noisy)
+            if seconds and np.any(noisy):
+                X, Y, d = host.after_noise(lasting(seconds), (X, Y, d), generator, where=noisy)
+            if counts and np.any(noisy):
+                X, Y, d = host.after_noise(each, (X, Y, d), generator, where=noisy)
         return Channels(X, Y, d, np.maximum(cancelled, np.einsum("kii->k", Y)))

@@ -12,19 +12,32 @@ from ..circuits.program import counts, unrolled
 from ..compilers.sites.layout import Layout
 from ..compilers.sites.task import mapped
 from ..lattice.code import Code
+from ..noise.timed import Durations
 from ..support.errors import InputError
+from .clock import Wait, step_seconds, with_waits
 from .step import ScheduleProgram, ScheduleStep
 
 
 class Layer(NamedTuple):
-    """Steps, and then noise on the `noisy` modes."""
+    """Steps, and then noise on the `noisy` modes: a device's for `seconds`, and any other if the
+    layer `counts` as a step."""
 
     steps: Sequence[ScheduleStep]
     noisy: bool | Bool[np.ndarray, " modes"]
+    seconds: float = 0.0
+    counts: bool = True
 
 
-def each_step(program: ScheduleProgram) -> Iterator[Layer]:
-    return (Layer([one], True) for one in program if isinstance(one, ScheduleStep))
+def each_step(program: ScheduleProgram, durations: Durations | None) -> Iterator[Layer]:
+    return (_at_once([one], durations) for one in program if isinstance(one, ScheduleStep))
+
+
+def readout(durations: Durations | None) -> Layer:
+    return Layer([], True, float(durations.measurement or 0) if durations else 0.0, False)
+
+
+def _at_once(steps: Sequence[ScheduleStep], durations: Durations | None) -> Layer:
+    return Layer(steps, True, max(step_seconds(s, durations) for s in steps) if durations else 0.0)
 
 
 def earliest(steps: Sequence[ScheduleStep]) -> list[list[ScheduleStep]]:
@@ -39,7 +52,9 @@ def earliest(steps: Sequence[ScheduleStep]) -> list[list[ScheduleStep]]:
     return found
 
 
-def layers(program: ScheduleProgram, unit: Code, modes: int) -> Iterator[Layer]:
+def layers(
+    program: ScheduleProgram, unit: Code, modes: int, durations: Durations | None
+) -> Iterator[Layer]:
     """Noise at each Tick, on each site between its last reset and its last readout."""
     if (ticks := counts(program).ticks) > MAX_OPERATIONS:
         raise InputError(
@@ -48,11 +63,19 @@ def layers(program: ScheduleProgram, unit: Code, modes: int) -> Iterator[Layer]:
         )
     if not ticks:
         steps = [one for one in program if isinstance(one, ScheduleStep)]
-        yield from (Layer(layer, True) for layer in earliest(steps))
+        yield from (_at_once(layer, durations) for layer in earliest(steps))
+        yield readout(durations)
         return
     timed = ScheduleStep, Tick, Measurement, Reset
-    events = list(unrolled(mapped(program, lambda one: one if isinstance(one, timed) else None)))
+    program = mapped(program, lambda one: one if isinstance(one, timed) else None)
     layout = Layout(unit, range(modes // unit.modes))
+    if durations is not None:
+        held: list[list[int]] = [[] for _ in layout.sites]
+        for qubit in range(layout.held * len(layout.copies)):
+            held[layout.site_of(qubit)].append(qubit)
+        sites = zip((site.modes for site in layout.sites), held, strict=True)
+        program = with_waits(program, durations, sites)
+    events = list(unrolled(program))
     start, end = np.full(modes, -1), np.full(modes, len(events))
     for at, one in enumerate(events):
         if isinstance(one, Measurement | Reset):
@@ -62,7 +85,8 @@ def layers(program: ScheduleProgram, unit: Code, modes: int) -> Iterator[Layer]:
     for at, one in enumerate(events):
         if isinstance(one, ScheduleStep):
             pending.append(one)
-        elif isinstance(one, Tick):
-            yield Layer(pending, (start < at) & (at < end))
+        elif isinstance(one, Tick | Wait):
+            seconds = one.seconds if isinstance(one, Wait) else 0.0
+            yield Layer(pending, (start < at) & (at < end), seconds, isinstance(one, Tick))
             pending = []
     yield Layer(pending, False)

@@ -1,7 +1,7 @@
 """Finite-energy grid states: prepared blocks, followed by one Gaussian channel."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..clifford.coordinates import to_lattice
+from ..clifford.written import performs
 from ..gaussian.operation import Gaussian, trusted
 from ..lattice.code import Code, block_diagonal, direct_sum
 from ..noise import channels
 from ..noise.channels import GaussianChannel, trusted_channel, unitary_channel
-from ..noise.description import Noise, as_operations, is_tracked_noise, trajectory
+from ..noise.description import Noise, as_operations, at_step, is_tracked_noise, trajectory
+from ..noise.selective import one_for_each
+from ..noise.timed import in_nominal_step
+from ..noise.varying import StepContext
 from ..support import checks
 from ..support.draws import fixed_draws, split_key
 from ..support.errors import InputError
@@ -235,15 +240,22 @@ def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None
     """
     require_state(state)
     channels.require_key(key)
-    operations = as_operations(operation, state.modes)
+    operations = in_nominal_step(as_operations(operation, state.modes), 1)
     state = cast(with_slip(state), float_dtype(state, operations))
     return over_batch(_applied, state, operations, len(operations), key)
 
 
 def evolve(
-    state: GridState, gates: Gaussian, *, noise: Noise = None, key: PRNGKeyArray | None = None
+    state: GridState,
+    gates: Gaussian,
+    *,
+    noise: Noise = None,
+    gate_noise: Sequence[Noise] | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> GridState:
     """The state after a batch of `gates` in time order, with `noise` after each one.
+
+    `gate_noise` lists a noise for each gate, which comes before `noise`.
 
     The sequence is composed by one scan, so its length does not affect compile time. A
     `Gaussian` in `noise` is an error, which neither the envelope nor the tracked frame follows.
@@ -257,12 +269,23 @@ def evolve(
         )
     channels.require_key(key)
     operations = as_operations(noise, state.modes)
+    if gate_noise is not None:
+        operations = (*one_for_each(gate_noise, len(gates), state.modes), *operations)
     dtype = float_dtype(state, gates, operations)
+    # No step's key has this number.
+    shared = None if key is None else jax.random.fold_in(key, np.uint32(2**32 - 1))
 
     def step(now: GridState, inputs: tuple) -> tuple[GridState, None]:
-        return _applied(now, (inputs[0], *operations), 1, inputs[1]), None
+        index, gate, own = inputs
 
-    inputs = cast(gates, dtype), None if key is None else split_key(key, len(gates))
+        def is_gate(logical: Any) -> Array:
+            return performs(now.code.lattice, to_lattice(now.code, gate), logical)
+
+        context = StepContext(index, gate, jnp.array(False), is_gate, shared)
+        return _applied(now, (gate, *at_step(operations, context)), 1, own), None
+
+    keys = None if key is None else split_key(key, len(gates))
+    inputs = np.arange(len(gates), dtype=np.int32), cast(gates, dtype), keys
     return over_batch(lambda one: jax.lax.scan(step, one, inputs)[0], cast(with_slip(state), dtype))
 
 

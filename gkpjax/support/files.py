@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import tempfile
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -51,6 +52,16 @@ def as_text(data: bytes) -> str:
     A byte that does not decode is harmless in a comment, and a syntax error anywhere else.
     """
     return re.sub(r"\r+\n|\r", "\n", data.decode(json.detect_encoding(data), errors="replace"))
+
+
+def read_toml(path: Path, example: str) -> dict[str, Any]:
+    text = as_text(read_bytes(path))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Lines look like {example}."
+        ) from error
 
 
 def legible(text: str) -> str:

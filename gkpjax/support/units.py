@@ -1,7 +1,10 @@
-"""The other ways to state epsilon. This imports no JAX, since help texts follow from it."""
+"""Times, and the other ways to state epsilon. This imports no JAX, since help texts follow from it."""
 
 import math
+import re
+import unicodedata
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from .errors import InputError
@@ -55,3 +58,43 @@ def decibels(epsilon: Any) -> Any:
     if isinstance(epsilon, list):
         return [decibels(entry) for entry in epsilon]
     return round(-10 * math.log10(epsilon), 9) + 0.0
+
+
+_SECOND_POWERS = {"": 0, "m": -3, "milli": -3, "n": -9, "nano": -9, "p": -12, "pico": -12}
+_SECOND_POWERS |= dict.fromkeys(("u", "\u03bc", "micro"), -6)
+_TIME = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(.*)")
+
+
+def second_power(name: str, unit: str) -> int:
+    """The power of ten of a unit of time. Normalising joins the two mu characters."""
+    found = re.fullmatch(r"(.*?)s(ec(ond)?s?)?", unicodedata.normalize("NFKC", unit).lower())
+    if not found or found[1] not in _SECOND_POWERS:
+        raise InputError(f"{name} has the unknown unit {unit!r:.40}. Use s, ms, us, ns or ps.")
+    return _SECOND_POWERS[found[1]]
+
+
+def seconds(name: str, text: Any) -> float:
+    """A time with its unit. Decimal arithmetic makes 606us and 0.606 ms the same float."""
+    found = _TIME.fullmatch(unicodedata.normalize("NFKC", str(text)).lower().strip())
+    if not found or not found[2] or found[2][0] == ",":
+        raise InputError(
+            f'{name} must be a time with its unit, such as "606us" or "0.6 ms"; got {text!r:.60}.'
+        )
+    return float(Decimal(found[1]).scaleb(second_power(name, found[2])))
+
+
+def is_pair(value: Any) -> bool:
+    """Whether this is a number, or one for each mode, and then its unit."""
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        return False
+    return not isinstance(value[0], str) and isinstance(value[1], str) and value[1].isalpha()
+
+
+def as_time(value: Any) -> str:
+    """Seconds as people write them, to four digits. A list has one time for each mode."""
+    if isinstance(value, list):
+        return ",".join(map(as_time, value))
+    rounded = float(f"{value:.4g}")
+    units = (1, "s"), (1e-3, "ms"), (1e-6, "us")
+    size, unit = next((pair for pair in units if rounded >= pair[0] or not rounded), (1e-9, "ns"))
+    return f"{rounded / size:.4g}{unit}"

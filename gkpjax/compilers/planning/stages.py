@@ -14,6 +14,7 @@ from ...lattice.action import shortest
 from ...noise.channels import RandomRotation
 from ...noise.description import Operation, is_random, trajectory
 from ...noise.step import Damping, step_noise
+from ...noise.timed import in_nominal_step
 from ..sites.layout import Patch
 from ..sites.tracking import less_paulis
 from .menu import Menu
@@ -166,7 +167,7 @@ def _averaged(part: Operation, space: Space) -> tuple[Blocks, Blocks, np.ndarray
 
 def noise_parts(noise: Sequence[Operation], modes: int) -> list:
     """The channels of one tick, less those that do nothing."""
-    each = jax.device_get(step_noise(noise, modes))
+    each = jax.device_get(step_noise(in_nominal_step(noise, modes), modes))
     return [
         part
         for part in each.parts or (each.damping,)

@@ -1,0 +1,230 @@
+"""A device in its own units, and its file."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..support import checks
+from ..support.errors import InputError, Notice, unknown_name
+from ..support.files import checked_path, read_toml
+from ..support.numerics import AnyArray, namespace
+from ..support.units import as_time, is_pair, second_power, seconds
+from .channels import Channel, Dephasing, Loss
+from .registry import DEVICE_KEYS, is_stated
+from .timed import Durations, Seconds, TimedDephasing, TimedLoss
+
+Time = str | tuple[ArrayLike, str] | list[str]
+DURATION_KEYS = tuple(field.name for field in dataclasses.fields(Durations))
+_FILE_KEYS = "t1", "t2", "thermal_photons", "step_time", "durations"
+_GATES = "one_mode_gate", "two_mode_gate"
+# Beyond this many T1, the transmissivity of a step would round to zero.
+_LONGEST_STEP = 80
+
+
+class Device(eqx.Module):
+    """Coherence times and durations. Every `noise=` takes one. Its fields are in seconds.
+
+    In a time t, the transmissivity is exp(-t / T1), and the dephasing is 2 t (1 / T2 - 1 / (2 T1)).
+    A time is text such as "606us", or a pair such as (606, "us"), whose number may be traced.
+
+    Args:
+        t1, t2, thermal_photons: One value, or one for each mode. Without `t2`, nothing dephases.
+        step_time: The time of every step, or of every TICK of a circuit.
+        durations: In its place, a dictionary of times: "one_mode_gate", and optionally
+            "two_mode_gate", "measurement", "correction", "per_squeezing_db" and "per_displacement".
+
+    >>> cavity = gk.Device(t1="606us", t2="980us", step_time="1us")
+    >>> cavity.t1.item()
+    0.000606
+    """
+
+    t1: Float[AnyArray, "*modes"]
+    t2: Float[AnyArray, "*modes"] | None
+    thermal_photons: Float[AnyArray, "*modes"]
+    step_time: Seconds | None
+    durations: Durations | None
+
+    def __init__(
+        self,
+        *,
+        t1: Time,
+        t2: Time | None = None,
+        thermal_photons: ArrayLike = 0.0,
+        step_time: Time | None = None,
+        durations: Mapping[str, Time] | None = None,
+    ) -> None:
+        if step_time is not None and durations is not None:
+            raise InputError("step_time and durations both say how long a step takes. Give one.")
+        if step_time is None and durations is None:
+            raise InputError(
+                "T1 gives a loss only with the time of a step. Add step_time (--step-time 1us), or "
+                "a device's durations."
+            )
+        self.t1, self.t2 = _times("t1", t1), None if t2 is None else _times("t2", t2)
+        if isinstance(thermal_photons, bool):
+            raise InputError(f"thermal_photons must be a number; got {thermal_photons}.")
+        self.thermal_photons = Loss(1.0, thermal_photons=thermal_photons).thermal_photons
+        self.step_time = None if step_time is None else one_time("step_time", step_time)
+        self.durations = None if durations is None else _durations(durations)
+        sizes = {np.size(part) for part in (self.t1, self.t2, self.thermal_photons)} - {1}
+        if len(sizes) > 1:
+            raise InputError(
+                f"t1, t2 and thermal_photons list {sorted(sizes)} modes. Give each one value, or "
+                "one for every mode."
+            )
+        self._check_values()
+
+    def _check_values(self) -> None:
+        t1, t2, step = self.t1, self.t2, self.step(2)
+        if t2 is not None and not checks.is_traced(t1, t2) and np.any(t2 > 2 * t1):
+            raise InputError(
+                f"T2 cannot exceed 2 T1; got t2 = {as_time(t2.tolist())} and "
+                f"t1 = {as_time(t1.tolist())}. Check their units and their order."
+            )
+        if not checks.is_traced(t1, step) and step > t1.min() / 2:
+            problem = (
+                f"A step of {as_time(float(step))} is long for a T1 of {as_time(float(t1.min()))}, "
+                "so little of the state is left. Check their units."
+            )
+            if step > _LONGEST_STEP * t1.min():
+                raise InputError(problem)
+            warnings.warn(problem, Notice, stacklevel=4)
+
+    def step(self, modes: int) -> Seconds:
+        # The time of a step on this many modes that neither squeezes nor displaces.
+        return self.step_time if self.durations is None else self.durations.nominal(modes)
+
+    def strengths(self, time: Seconds) -> dict[str, AnyArray]:
+        # The named strengths of this many seconds.
+        kept = namespace(time, self.t1).exp(-time / self.t1)
+        found = {"transmissivity": kept, "thermal_photons": self.thermal_photons}
+        if self.t2 is not None:
+            found["dephasing"] = 2 * time * (1 / self.t2 - 1 / (2 * self.t1))
+        return found
+
+    def channels(self) -> dict[str, Channel]:
+        # By the strength whose place in time each takes.
+        strengths, durations = self.strengths(self.step(1)), self.durations
+        found: dict[str, Channel] = {}
+        if self.t2 is not None:
+            idle = Dephasing(strengths["dephasing"])
+            is_on = checks.is_traced(idle) or np.any(idle.variance)
+            found["dephasing"] = TimedDephasing(durations, idle) if durations and is_on else idle
+        if durations is not None:
+            return found | {"transmissivity": TimedLoss(durations, self.t1, self.thermal_photons)}
+        loss = Loss(strengths["transmissivity"], thermal_photons=self.thermal_photons)
+        return found | {"transmissivity": loss}
+
+
+def _times(name: str, value: Any, *, may_be_zero: bool = False) -> AnyArray:
+    listed = isinstance(value, list | tuple)
+    if is_pair(value):
+        found = checks.finite_array(name, value[0]) / 10.0 ** -second_power(name, value[1])
+    elif checks.is_traced(value):
+        raise InputError(f'{name} needs its unit. Pass a pair, such as ({name}, "us").')
+    else:
+        entries = value if listed else value.split(",") if isinstance(value, str) else [value]
+        if isinstance(value, str) and len(entries) > 1 and entries[0].strip().isdigit():
+            raise InputError(
+                f"Commas separate the modes of {name}, so {value!r:.60} has a time without a unit. "
+                'Write "0.6 ms" with a point, or "606us,500us" for two modes.'
+            )
+        found = [seconds(name, entry) for entry in entries]
+        found = found[0] if len(found) == 1 else found
+    if may_be_zero:
+        return checks.strength(name, found, lambda time: time >= 0, "zero or more seconds")
+    return checks.strength(name, found, lambda time: time > 1e-30, "more than zero seconds")
+
+
+def one_time(name: str, value: Any, *, may_be_zero: bool = False) -> Seconds:
+    time = _times(name, value, may_be_zero=may_be_zero)
+    if time.ndim:
+        raise InputError(f"{name} is one time, which all the modes share; got {len(time)}.")
+    return time
+
+
+def _durations(given: Any) -> Durations:
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f'durations must be a table of times, such as one_mode_gate = "1us"; got {given!r:.60}.'
+        )
+    times = _by_key(given, DURATION_KEYS, "duration")
+    if "one_mode_gate" not in times:
+        raise InputError("durations needs one_mode_gate, which is also the time of an idle step.")
+    found = {k: one_time(k, value, may_be_zero=k not in _GATES) for k, value in times.items()}
+    # Leaving out what has no effect keeps a step's time constant where it can be.
+    for key, time in list(found.items()):
+        same = found["one_mode_gate"] if key == "two_mode_gate" else 0
+        if not checks.is_traced(time, same) and time == same:
+            del found[key]
+    return Durations(**found)
+
+
+def _by_key(given: Mapping, keys: tuple[str, ...], kind: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for written, value in given.items():
+        key = str(written).lower().replace("-", "_")
+        if key in _FILE_KEYS and key not in keys:
+            raise InputError(f"{written} is not a duration. Put it above the line [durations].")
+        if key in DURATION_KEYS and key not in keys:
+            raise InputError(f"{written} is a duration. Put it below a line [durations].")
+        if key not in keys:
+            raise unknown_name(kind, written, keys)
+        if key in found:
+            raise InputError(f"{key} is given twice. Keep one.")
+        found[key] = value
+    return found
+
+
+def load_device(path: str | os.PathLike, **others: Any) -> Device:
+    """The device in a TOML file, whose keys are the arguments of `Device`.
+
+    `others` are any arguments that the file leaves out.
+    """
+    file = checked_path("device", path)
+    table = read_toml(file, 't1 = "606us", with the quotes')
+    try:
+        values = _by_key(table, _FILE_KEYS, "device key")
+        for key in values.keys() & others.keys():
+            raise InputError(f"{key} is in the file, and is given again. Keep one.")
+        if "t1" not in values | others:
+            raise InputError('a device needs its T1. Add a line such as t1 = "606us".')
+        return Device(**values | others)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+
+
+def take_device(given: dict[str, Any]) -> Device | None:
+    """The device that named noise states, if any. Its keys are taken out of `given`.
+
+    So are the defaults of the strengths that it fixes. A `step_time` alone only tells the time.
+    """
+    stated = {key: value for key in DEVICE_KEYS if (value := given.pop(key, None)) is not None}
+    if not stated.keys() - {"step_time"}:
+        if stated:
+            one_time("step_time", stated["step_time"])
+        return None
+    if is_stated(photons := given.pop("thermal_photons", None)):
+        stated["thermal_photons"] = photons
+    source = stated.pop("device", None)
+    if isinstance(source, Device):
+        for key in stated:
+            raise InputError(f"The device and {key} state the same quantity. Give one of them.")
+        device = source
+    elif source is not None:
+        device = load_device(source, **stated)
+    elif "t1" in stated:
+        device = Device(**stated)
+    else:
+        raise InputError("T2 includes the decay from T1, so it needs t1 (--t1) beside it.")
+    for time, strength in ("t1", "transmissivity"), ("t2", "dephasing"):
+        if getattr(device, time) is not None and is_stated(given.pop(strength, None)):
+            owner = time if time in stated else f"The device's {time}"
+            raise InputError(f"{owner} and {strength} state the same quantity. Give one of them.")
+    return device

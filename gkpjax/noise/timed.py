@@ -1,0 +1,143 @@
+"""How long operations take, and the noise that grows with that time. Times are in seconds."""
+
+import abc
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from ..gaussian.envelope import strongest_squeezer_db
+from ..gaussian.operation import Gaussian
+from ..support.numerics import AnyArray, namespace, small_sum
+from .channels import (
+    VACUUM_VARIANCE,
+    Channel,
+    Dephasing,
+    GaussianChannel,
+    PhaseInsensitive,
+    RandomRotation,
+)
+from .varying import StepContext, VaryingNoise
+
+Seconds = Float[AnyArray, ""]
+# Matrix entries below this are rounding, even in float32.
+_UNCOUPLED = 1e-4
+
+
+class Durations(eqx.Module):
+    """None means no time, or for a two-mode gate the time of a one-mode gate."""
+
+    one_mode_gate: Seconds
+    two_mode_gate: Seconds | None = None
+    measurement: Seconds | None = None
+    correction: Seconds | None = None
+    per_squeezing_db: Seconds | None = None
+    per_displacement: Seconds | None = None
+
+    def nominal(self, modes: int) -> Seconds:
+        """A step on this many modes that neither squeezes nor displaces."""
+        wide = modes > 1 and self.two_mode_gate is not None
+        return self.two_mode_gate if wide else self.one_mode_gate
+
+    def vary(self, modes: int) -> bool:
+        grow = self.per_squeezing_db is not None or self.per_displacement is not None
+        return grow or (modes > 1 and self.two_mode_gate is not None)
+
+    def of(self, operation: Gaussian, decibels: Any = None) -> Seconds:
+        """The time of one step. On the host, pass its strongest squeezer."""
+        matrix, modes = operation.symplectic, operation.modes
+        xp, time = namespace(matrix), self.one_mode_gate
+        if modes > 1 and self.two_mode_gate is not None:
+            between = np.tile(~np.eye(modes, dtype=bool), (2, 2))
+            time = xp.where(((abs(matrix) > _UNCOUPLED) & between).any(), self.two_mode_gate, time)
+        if self.per_squeezing_db is not None:
+            decibels = strongest_squeezer_db(matrix) if decibels is None else decibels
+            time = time + self.per_squeezing_db * decibels
+        if self.per_displacement is not None:
+            square = small_sum(operation.shift**2)
+            length = xp.sqrt(xp.where(square > 0, square, 1)) * (square > 0)
+            time = time + self.per_displacement * length
+        return time
+
+
+class Timed(VaryingNoise):
+    """A process that goes on while the modes wait. As a plain channel, it is one idle step."""
+
+    durations: Durations
+
+    @abc.abstractmethod
+    def lasting(self, time: Seconds) -> Channel: ...
+
+    def after(self, step: StepContext) -> Channel:
+        return self.lasting(self.durations.of(step.operation))
+
+    def sample(self, modes: int, key: PRNGKeyArray | None) -> GaussianChannel:
+        return self.lasting(self.durations.one_mode_gate).sample(modes, key)
+
+
+class Decay(PhaseInsensitive):
+    """Loss of transmissivity exp(-exponent). This form keeps the digits of a weak loss."""
+
+    exponent: Float[AnyArray, "*modes"]
+    thermal_photons: Float[AnyArray, "*modes"]
+
+    @property
+    def excess(self) -> AnyArray:
+        return namespace(self.exponent).expm1(-self.exponent / 2)
+
+    def gain_and_variance(self) -> tuple[AnyArray, AnyArray]:
+        xp, bath = namespace(self.exponent), (1 + 2 * self.thermal_photons) * VACUUM_VARIANCE
+        return xp.exp(-self.exponent), -xp.expm1(-self.exponent) * bath
+
+
+class TimedLoss(Timed):
+    t1: Float[AnyArray, "*modes"]
+    thermal_photons: Float[AnyArray, "*modes"]
+
+    def lasting(self, time: Seconds) -> Decay:
+        exponent = time / self.t1
+        return Decay(namespace(exponent).asarray(exponent), self.thermal_photons)
+
+
+class TimedDephasing(Timed):
+    """`idle` is the dephasing of one idle step, or one of its mirrored trajectories."""
+
+    idle: Dephasing | RandomRotation
+
+    def lasting(self, time: Seconds) -> Channel:
+        steps = time / self.durations.one_mode_gate
+        if isinstance(self.idle, Dephasing):
+            return Dephasing(self.idle.variance * steps)
+        return RandomRotation(self.idle.deviation * jnp.sqrt(steps))
+
+    def after(self, step: StepContext) -> Channel:
+        # Two roots keep the derivative in the time finite on a mode that does not dephase.
+        idle = self.idle
+        rotation = RandomRotation(jnp.sqrt(idle.variance)) if isinstance(idle, Dephasing) else idle
+        return TimedDephasing(self.durations, rotation).lasting(self.durations.of(step.operation))
+
+
+def durations_in(operations: Iterable[Any]) -> Durations | None:
+    return next((one.durations for one in operations if isinstance(one, Timed)), None)
+
+
+def waiting(operations: Iterable[Any], time: Seconds | None) -> tuple[Channel, ...]:
+    """What the timed ones do in this time."""
+    timed = [one for one in operations if isinstance(one, Timed)]
+    return () if time is None else tuple(one.lasting(time) for one in timed)
+
+
+def during_readout(operations: Iterable[Any]) -> tuple[Channel, ...]:
+    durations = durations_in(operations)
+    return waiting(operations, durations and durations.measurement)
+
+
+def in_nominal_step(operations: Iterable[Any], modes: int) -> tuple:
+    """The operations, with the timed ones lasting as long as a plain step on `modes` modes."""
+    return tuple(
+        one.lasting(one.durations.nominal(modes)) if isinstance(one, Timed) else one
+        for one in operations
+    )

@@ -1,0 +1,51 @@
+"""From lengths to seconds, for runs that know the time of a step."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..support.units import as_time
+from .identity import Description
+from .intervals import Interval
+
+TIME_KEYS = "t1", "t2", "step_time"
+_UNTIMED = "the time of a step is not known; give step_time (--step-time) or a device"
+
+
+def steady_seconds(settings: Description, name: str, lengths: np.ndarray) -> np.ndarray | None:
+    """The time at each length if every step takes the same. No gate follows the inverse."""
+    if "step_time" not in settings:
+        return None
+    interleaved = "reference" in settings["compilers"][name]
+    return settings["step_time"] * (lengths + interleaved * np.maximum(lengths - 1, 0))
+
+
+def in_seconds(
+    length: Interval, lengths: np.ndarray, seconds: Float[np.ndarray, " lengths"] | None
+) -> Interval:
+    """The mean time of sequences of that length. Past the last one, they keep their mean pace."""
+    if seconds is None:
+        return Interval(None, reason=_UNTIMED)
+
+    def time(x: float | None) -> float | None:
+        if x is not None and x > lengths[-1]:
+            return float(x * seconds[-1] / lengths[-1])
+        return x and float(np.interp(x, np.append(0, lengths), np.append(0, seconds)))
+
+    ends = {name: time(getattr(length, name)) for name in ("value", "low", "high")}
+    return dataclasses.replace(length, **ends)  # type: ignore[arg-type]
+
+
+def device_coordinates(settings: Description) -> dict[str, Any]:
+    durations = (f"{key}={as_time(time)}" for key, time in settings.get("durations", {}).items())
+    return {key: settings.get(key) for key in TIME_KEYS} | {
+        "durations": " ".join(durations) or None
+    }
+
+
+def fixed_by_device(place: dict[str, Any]) -> set[str]:
+    """The coordinates that follow from the device's."""
+    pairs = ("t1", "transmissivity"), ("t2", "dephasing"), ("durations", "step_time")
+    return {follows for stated, follows in pairs if place.get(stated) is not None}
