@@ -96,7 +96,7 @@ class Kernel(eqx.Module):
         return self._follow(walk, step, _step_keys(keys[0], 0), time, interleaved=True)
 
     def close(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
-        """The walk after the inverse of its `time` steps. The envelope's metrics stay as they were."""
+        """The walk after the inverse of its `time` steps. Its metrics stay as they were."""
         identity = self.start(walk.key).product
         gate = identity if steps is None else steps.undo(walk.product, time)
         keys = _step_keys(walk.key, time)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..decoders.advice import decoder_advice
 from ..noise.registry import NOISELESS
 from ..support.errors import unknown_name
 from . import gate_errors, interleaving, lifetimes
@@ -196,6 +197,19 @@ class Curves:
     def ratio(self, numerator: str, denominator: str) -> Ratio:
         """How many times longer the first compiler's states live than the second's."""
         return Ratio(*lifetimes.ratio(self[numerator]._lifetimes, self[denominator]._lifetimes))
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What a reader should know about these curves, beyond each figure's own reason."""
+        settings, terms = self.settings, self.settings["decoder_samples"]
+        code = settings["code"]["canonical_generators"], settings["divisors"]
+        notices = (
+            decoder_advice(settings["decoder"], *code),
+            terms and f"Survivals are estimated from {terms} sampled terms; stderr includes this.",
+            settings["lift_proven_minimal"] is False
+            and "The lifts are the best known, not proven minimal.",
+        )
+        return tuple(notice for notice in notices if notice)
 
     @functools.cached_property
     def interleaved(self) -> dict[str, InterleavedGate]:

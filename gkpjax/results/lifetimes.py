@@ -25,7 +25,7 @@ _FLAT = "flat: the survival does not fall over these lengths; use longer lengths
 _TOO_SHORT = "too short: the curve has not reached its 1/e point; use longer lengths"
 _LEVELS_OFF = (
     "levels off: the curve flattens above its 1/e point, as when loss leaves vacuum, which mostly "
-    "reads zero; use a smaller epsilon"
+    "reads zero; use random inputs (--initial random)"
 )
 _DECAYED = "fully decayed: the curve falls too early; use shorter lengths or less noise"
 _TOO_FEW = "too few lengths: this needs at least {}; add lengths on both sides of the lifetime"

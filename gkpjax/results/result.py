@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from ..support.errors import Notice
+from ..support.units import decibels, photons
 from .curves import Curve, Curves, plain_fields
 from .interleaving import InterleavedGate
 from .intervals import Interval
@@ -41,6 +42,7 @@ class LRBResult(Curves):
             "curves": [curve.to_dict() for curve in self.curves],
             "ratios": ratios,
             "interleaved": [plain_fields(gate, *gate_fields) for gate in self.interleaved.values()],
+            "notices": list(self.notices),
         }
 
     def to_rows(self) -> list[dict[str, Any]]:
@@ -65,6 +67,16 @@ class LRBResult(Curves):
                 )
                 rows.append(place | {"length": length} | measured | estimates | errors)
         return rows
+
+    def summary_rows(self) -> list[dict[str, Any]]:
+        """A row for each compiler, with its estimates and epsilon as photons and dB."""
+        epsilon = self.settings["epsilon"]
+        energy = {"photons": photons(epsilon), "squeezing_db": decibels(epsilon)}
+        return [self._place(curve) | energy | self._estimates(curve) for curve in self.curves]
+
+    def summary(self, *, details: bool = False) -> str:
+        """The table that `gkpjax lrb` prints. `details` adds each length, and doubtful fits."""
+        return format_result(self, details)
 
     def _place(self, curve: Curve) -> dict[str, Any]:
         walk_length = self.settings["compilers"][curve.compiler]["walk_length"]

@@ -1,6 +1,7 @@
 """Choosing lengths from a pilot run. It ignores the seed and the number of sequences, so that runs
 which differ in those can be pooled."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,7 +14,7 @@ from .settings import Settings
 
 PILOT_SEQUENCES = 32
 _PILOT_SEED = 0
-_POINTS = 12
+_POINTS, _RATIO = 12, 2.5
 # The longest length over the first probe past the 1/e point, which overshoots by about a tenth.
 _SPAN = 1.8
 _PROBES = sorted({round(2 ** (third / 3)) for third in range(3 * 17 + 1)})
@@ -24,7 +25,7 @@ _FLAT_AT = 2**12
 def automatic_lengths(
     engine: Engine, name: str, points: Sequence[Settings], size: int, report: Callable[[int], None]
 ) -> list[tuple[int, ...]]:
-    """Evenly spaced lengths from 1 to about twice the 1/e point, for points that share a noise.
+    """Lengths from 1 to about twice the 1/e point, for points that share a noise.
 
     The pilot runs in chunks of `size` sequences, to reuse the kernels of the run itself.
     """
@@ -66,7 +67,9 @@ def _is_quiet(point: Settings) -> bool:
 
 
 def _grid(longest: float) -> tuple[int, ...]:
-    """Multiples of a step with two significant digits, after 1."""
+    """Multiples of a step with two significant digits, led up to from 1 in even ratios."""
     step = max(float(f"{longest / _POINTS:.2g}"), 1)
     count = _POINTS if longest > _POINTS else max(round(longest), 6)
-    return tuple(sorted({1, *(round(step * k) for k in range(1, count + 1))}))
+    early = np.geomspace(1, step, 1 + math.ceil(math.log(step, _RATIO)))[:-1]
+    rounded = (round(float(f"{length:.2g}")) for length in early)
+    return tuple(sorted({1, *rounded, *(round(step * k) for k in range(1, count + 1))}))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..circuits.instructions import Correct, Measurement, ProductMeasurement, Reset, Tick
+from ..schedules.clock import Wait
 from ..schedules.step import ScheduleStep
 from .sites import SiteLayout, rows_of
 
@@ -40,10 +41,15 @@ class Row(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """Groups of rows on disjoint sites. The rows of a group act at once."""
+    """Groups of rows on disjoint sites. The rows of a group act at once.
+
+    A tick with `seconds` is a wait: a device's timed noise acts there, and all other noise at the
+    circuit's own ticks.
+    """
 
     kind: Kind
     groups: list[list[Row]]
+    seconds: float = 0.0
 
 
 def _row(target: int, sources: Sequence[int], weights: np.ndarray, shift: float = 0.0) -> Row:
@@ -128,9 +134,9 @@ class Lowering:
                     self._renew([index])
                     roundings = self._roundings(2 * len(layout.sites[index].qubits))
                     self._add(Kind.CORRECT, [index], [Row(index, roundings)])
-            case Tick():
+            case Tick() | Wait():
                 self._close()
-                self.layers[-1].append(Layer(Kind.TICK, []))
+                self.layers[-1].append(Layer(Kind.TICK, [], getattr(instruction, "seconds", 0.0)))
 
     def _roundings(self, count: int) -> list[int]:
         self.roundings[-1] += count

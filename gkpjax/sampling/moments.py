@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 from jaxtyping import Float
 
 from ..corrections.base import Correction, Sites
-from ..trajectories.noise import Move, block_diagonal
+from ..trajectories.noise import Lasting, Move, block_diagonal
 from ..trajectories.points import fresh_covariance
 from .layers import Kind, Layer, Lowering
 from .pieces import ABSENT, Loop
@@ -119,9 +119,12 @@ class Moments:
                 self._maps[id(layer)] = self._layer_map(layer)
             return self._apply(self._maps[id(layer)])
         for index, move in enumerate(self._moves):
-            if index not in self._maps or not move.gaussian:
-                self._maps[index] = self._noise_map(move)
-            self._apply(self._maps[index])
+            if isinstance(move, Lasting) != (layer.seconds > 0):
+                continue
+            if (key := (index, layer.seconds)) not in self._maps or not move.gaussian:
+                acting = move.over(layer.seconds) if isinstance(move, Lasting) else move
+                self._maps[key] = self._noise_map(acting)
+            self._apply(self._maps[key])
 
     def _apply(self, step: _Map) -> None:
         size, half = len(self._state), self._half

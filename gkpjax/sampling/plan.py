@@ -10,6 +10,8 @@ from ..circuits.instructions import (
 )
 from ..circuits.program import written
 from ..circuits.stim_writer import to_stim
+from ..noise.timed import Durations
+from ..schedules.clock import with_waits
 from ..schedules.schedule import Schedule
 from ..support import checks
 from ..support.errors import InputError
@@ -30,8 +32,9 @@ class Plan:
     Plans are equal only to themselves, so that jit can take one as a static argument.
     """
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule, durations: Durations | None = None) -> None:
         checks.instance("schedule", schedule, Schedule, "gkpjax.compile_circuit(circuit)")
+        self.schedule, self.durations = schedule, durations
         self.used_modes, self.all_modes = schedule.used_modes, schedule.modes
         schedule = schedule.compact()
         self.program, self.counts = schedule.circuit.program, schedule.circuit.counts
@@ -49,7 +52,11 @@ class Plan:
                     f"One shot of this circuit has {size:,} {what}, past the limit of {limit:,}. "
                     "Use fewer rounds or fewer qubits."
                 )
-        pieces, self.loop = cut(schedule.program)
+        program = schedule.program
+        if durations is not None:
+            sites = [(site.modes, site.qubits) for site in self.layout.sites]
+            program = with_waits(program, durations, sites)
+        pieces, self.loop = cut(program)
         self.lowering = Lowering(self.layout, pieces)
         frames = FrameLowering(self.layout, pieces)
         self.frames = Frames.of(frames, self.loop.sequence(), self.counts.observables)

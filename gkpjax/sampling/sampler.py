@@ -15,7 +15,8 @@ from ..corrections.base import Correction
 from ..corrections.registry import CORRECTIONS
 from ..lattice.lattice import Lattice
 from ..noise.channels import require_key
-from ..noise.description import Noise
+from ..noise.description import Noise, listed_operations
+from ..noise.timed import Durations, durations_in
 from ..schedules.numbering import noise_on_used_modes, on_used_modes
 from ..schedules.schedule import Schedule
 from ..support import checks
@@ -74,7 +75,7 @@ class ShotSampler(eqx.Module):
         correction: str | Correction = "teleport",
         dtype: Any = None,
     ) -> None:
-        plan = self._plan = schedule if isinstance(schedule, Plan) else Plan(schedule)
+        plan = self._plan = _planned(schedule, durations_in(listed_operations(noise)))
         self._frames, self._reference = plan.frames, plan.reference
         used = plan.used_modes, plan.all_modes
         epsilon = on_used_modes(checks.positive_epsilon(epsilon), *used)
@@ -219,6 +220,19 @@ def _outgrown(what: str) -> str:
 @functools.lru_cache(maxsize=128)
 def _largest_epsilon(lattice: Lattice) -> float:
     return _LARGEST_EPSILON * 2 * (lattice.shortest_logicals**2).sum(1).min(initial=np.inf)
+
+
+def _planned(schedule: Schedule | Plan, durations: Durations | None) -> Plan:
+    if checks.is_traced(durations):
+        raise InputError(
+            "A sampler lays out its waits on the host, so durations cannot be traced. Build the "
+            "durations outside jit, vmap and grad; T1 and T2 may be traced."
+        )
+    durations = jax.tree.map(np.asarray, durations)
+    if not isinstance(schedule, Plan):
+        return Plan(schedule, durations)
+    same = eqx.tree_equal(schedule.durations, durations)
+    return schedule if same else Plan(schedule.schedule, durations)
 
 
 def _checked_dtype(dtype: Any, *inputs: Any) -> np.dtype:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..corrections.base import Correction, Sites
 from ..support.numerics import AnyArray
 from ..trajectories.draws import Draws
-from ..trajectories.noise import Move, at_once
+from ..trajectories.noise import Lasting, Move, at_once
 from ..trajectories.points import Points, fresh_points
 from .layers import Kind, Lowering, ticks_together
 from .pieces import ABSENT, before, spread, staged, table
@@ -48,6 +48,7 @@ class Walk(NamedTuple):
         stages: For each kind but the last; None if the program has none of it.
         ranges: The distinct cycles. `order` lists them as they run.
         offsets: The roundings that come before each cycle's piece.
+        seconds: The length of each tick that is a wait, and 0 for the others.
     """
 
     stages: tuple[Stages | None, ...]
@@ -55,6 +56,7 @@ class Walk(NamedTuple):
     order: Int[AnyArray, " cycles"]
     offsets: Int[AnyArray, " cycles"]
     origins: Int[AnyArray, " modes"]
+    seconds: Float[AnyArray, " ticks"]
     site_modes: Int[AnyArray, "sites modes"]
     quadratures: Float[AnyArray, "sites values dim"]
 
@@ -85,7 +87,7 @@ def tabulate(lowering: Lowering, sequence: np.ndarray, steady: bool) -> Walk:
     cycles, done = [], np.zeros(len(Kind), np.int32)
     for piece in pieces:
         last, start = len(Kind), len(ranges)
-        for kind, _ in piece:
+        for kind, *_ in piece:
             if kind < last:
                 ranges.append(np.stack([done, done], 1))
             done[kind] += 1 if kind == Kind.TICK else next(counts[kind])
@@ -94,7 +96,10 @@ def tabulate(lowering: Lowering, sequence: np.ndarray, steady: bool) -> Walk:
     order, place = spread(cycles, sequence)
     offsets = before(np.array(lowering.roundings)[sequence])[place]
     integers = [np.array(part, np.int32) for part in (ranges, order, offsets, lowering.origins)]
-    return Walk._make([tuple(tables), *integers, *lowering.layout.padded(ABSENT)])
+    seconds = np.array([one.seconds for piece in pieces for one in piece if one.kind == Kind.TICK])
+    return Walk._make(
+        [tuple(tables), *integers, np.append(seconds, 0.0), *lowering.layout.padded(ABSENT)]
+    )
 
 
 class _State(NamedTuple):
@@ -118,6 +123,7 @@ def run(
     """Each rounding's value, and whether the shot's envelope stayed within the float type."""
     modes, shots, dtype = len(epsilon), len(draws.shots), epsilon.dtype
     epsilon, steady = epsilon[walk.origins], at_once(moves)
+    timed = any(isinstance(move, Lasting) for move in moves)
 
     def gate(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
         y, e = (rows.sum(stage, part) for part in state.points)
@@ -152,11 +158,14 @@ def run(
         return state._replace(points=Points(*points))
 
     def tick(times: Array, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
-        y, e = state.points
-        for index, move in enumerate(moves):
-            if steady:
-                move = move.repeated(times.astype(dtype))  # type: ignore[attr-defined]
+        (y, e), waits = state.points, walk.seconds[stage] > 0
+        for index, given in enumerate(moves):
+            move = given.repeated(times.astype(dtype)) if steady else given  # type: ignore
+            if isinstance(given, Lasting):
+                move = given.over(jnp.where(waits, walk.seconds[stage], given.seconds))
             change = move.change((y + e)[:modes], draws.fold(index))
+            if timed:
+                change = jnp.where(waits == isinstance(given, Lasting), change, 0)
             e = e + jnp.pad(change, ((0, len(e) - modes), (0, 0), (0, 0)))
         return state._replace(points=Points(y, e))
 

@@ -9,10 +9,13 @@ from .text import index_list
 
 def prediction_tables(predictions: Sequence[Prediction], rows: int | None) -> str:
     """The compilers side by side, and then each outcome's error rate."""
-    table = [["compiler", "survival", "worst qubit's survival", "record error rate"]]
+    recorded = any(one.error_rate is not None for one in predictions)
+    undone = "survival if undone", "worst qubit's"
+    table = [["compiler", *["record error rate"] * recorded, *undone]]
     for one in predictions:
         worst = min(one.qubit_survival, key=lambda chance: chance.low)
-        table.append([one.compiler, str(one.survival), str(worst), str(one.error_rate or "-")])
+        rate = [str(one.error_rate or "-")] * recorded
+        table.append([one.compiler, *rate, str(one.survival), str(worst)])
     parts = [aligned(table, left=1)]
     outcomes = predictions[0].outcomes
     if outcomes and rows != 0:

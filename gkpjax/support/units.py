@@ -1,4 +1,4 @@
-"""Times, and the other ways to state epsilon. This imports no JAX, since help texts follow from it."""
+"""Times, and the other ways to state epsilon. Help texts use this, so it imports no JAX."""
 
 import math
 import re
@@ -58,6 +58,13 @@ def decibels(epsilon: Any) -> Any:
     if isinstance(epsilon, list):
         return [decibels(entry) for entry in epsilon]
     return round(-10 * math.log10(epsilon), 9) + 0.0
+
+
+def photons(epsilon: Any) -> Any:
+    """The mean photons of a mode, as the spelling of that name counts them."""
+    if isinstance(epsilon, list):
+        return [photons(entry) for entry in epsilon]
+    return float(f"{1 / math.expm1(2 * epsilon):.10g}")
 
 
 _SECOND_POWERS = {"": 0, "m": -3, "milli": -3, "n": -9, "nano": -9, "p": -12, "pico": -12}

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 from ..gaussian.operation import Gaussian
 from ..noise.channels import Channel, Dephasing, GaussianChannel, PhaseInsensitive
 from ..noise.description import Operation, is_random, trajectory
+from ..noise.timed import Timed
+from ..noise.varying import VaryingNoise
 from ..support import checks
 from ..support.errors import InputError
 from ..support.numerics import AnyArray, cast, matmul, matvec, namespace
@@ -121,6 +123,26 @@ class Turning(Steady):
 
     def repeated(self, times: Array) -> "Turning":
         return Turning(times * self.variance)
+
+
+class Lasting(Move):
+    """A device's noise, which acts for as long as each wait. `idle` is that of `seconds`."""
+
+    idle: Steady
+    seconds: Float[AnyArray, ""]
+
+    @property
+    def gaussian(self) -> bool:  # type: ignore[override]
+        return self.idle.gaussian
+
+    def over(self, seconds: Any) -> Steady:
+        return self.idle.repeated(seconds / self.seconds)
+
+    def change(self, x: Array, draws: Draws) -> Array:
+        return self.idle.change(x, draws)
+
+    def kick(self, mean: np.ndarray, covariance: sparse.csr_array) -> Kick:
+        return self.idle.kick(mean, covariance)
 
 
 class Affine(Move):
@@ -262,7 +284,16 @@ def as_moves(operations: Iterable[Operation], modes: int) -> tuple[Move, ...]:
     moves: list[Move] = []
     for operation in operations:
         name = type(operation).__name__
-        if isinstance(operation, PhaseInsensitive):
+        if isinstance(operation, Timed):
+            step = operation.durations.one_mode_gate
+            idle: Any = as_moves([operation.lasting(step)], modes)
+            moves += [Lasting(move, step) for move in idle]
+        elif isinstance(operation, VaryingNoise):
+            raise InputError(
+                f"{name} depends on the step, but sampled noise acts on every mode at each TICK. "
+                "Use a Channel, or a device with durations."
+            )
+        elif isinstance(operation, PhaseInsensitive):
             gain, variance = (
                 checks.per_mode(name, namespace(part).asarray(part), modes)
                 for part in operation.gain_and_variance()

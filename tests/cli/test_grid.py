@@ -13,7 +13,7 @@ import sys
 import pytest
 
 import gkpjax as gk
-from gkpjax.compilers.registry import COMPILERS
+from gkpjax.compilers.registry import BENCHMARKED
 from gkpjax.decoders.registry import DECODERS
 from gkpjax.lattice.registry import CODES
 from gkpjax.lrb.limits import MAX_MODES
@@ -46,7 +46,7 @@ def cases():
             return
         fitting = [name for name in codes if modes % codes[name].modes == 0]
         name = min(fitting, key=lambda name: (uses[name], -codes[name].modes))
-        compilers = list(COMPILERS) if not uses[name] or modes == MAX_MODES else ["lift"]
+        compilers = list(BENCHMARKED) if not uses[name] or modes == MAX_MODES else ["lift"]
         uses[name] += 1
         yield pytest.param(name, modes, next(decoders), compilers, id=f"{name}-{modes}")
 
