@@ -20,6 +20,7 @@ from .corrections.sbs import sbs_rounds as sbs_rounds
 from .decoders.base import Decoder as Decoder
 from .decoders.channel import LogicalChannel as LogicalChannel
 from .decoders.channel import logical_channel as logical_channel
+from .decoders.infidelity import channel_infidelity as channel_infidelity
 from .decoders.quadrature import HomodyneDecoder as HomodyneDecoder
 from .decoders.quadrature import PauliDecoder as PauliDecoder
 from .decoders.readout import logical_state as logical_state
@@ -55,6 +56,7 @@ from .noise.device import load_device as load_device
 from .noise.selective import GateNoise as GateNoise
 from .noise.varying import StepContext as StepContext
 from .noise.varying import VaryingNoise as VaryingNoise
+from .results.channels import ChannelResult as ChannelResult
 from .results.curves import Curve as Curve
 from .results.curves import Ratio as Ratio
 from .results.fit import Fit as Fit

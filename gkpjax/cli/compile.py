@@ -109,7 +109,7 @@ def command(
         predictions = predict_circuit(circuit, compilers=compared, **sampling | noise | shared)
         extra = {"noise": noise, "predictions": [one.to_dict() for one in predictions]}
         settings = ", ".join(f"{name} {value}" for name, value in noise.items())
-        text += f"\n\nPredictions at {settings}\n{prediction_tables(predictions, rows)}"
+        text = f"Predictions at {settings}\n{prediction_tables(predictions, rows)}\n\n{text}"
     if out or as_json:
         document = json.dumps(schedule.to_dict() | extra, allow_nan=False)
         text = document if as_json else text

@@ -1,14 +1,14 @@
 """gkpjax lrb: benchmark compilers on one code and one noise model."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
 from ..compilers.registry import BENCHMARKED
+from ..support.errors import unknown_name
 from . import options, running
 from .options import NumberList
-from .output import Output, output_options
+from .output import Output, curve_options, output_options
 
 
 @click.command("lrb")
@@ -36,15 +36,13 @@ from .output import Output, output_options
 @running.sequence_options
 @running.run_options
 @output_options
+@curve_options
 def command(
     code: str,
     modes: int | None,
     dimension: int | None,
     order: str | None,
     compilers: str,
-    table: Path | None,
-    plot: Path | None,
-    as_json: bool,
     **settings: Any,
 ) -> None:
     """Compare compilers by logical randomized benchmarking.
@@ -56,10 +54,13 @@ def command(
     from ..lattice.files.loading import load_code
     from ..runs.run import run_lrb
 
-    output = Output(table, plot, as_json, settings["out"])
+    output, names = Output.taken_from(settings), [name.strip() for name in compilers.split(",")]
+    for curve in output.curve_names or ():
+        if curve.partition("+")[0] not in names:
+            raise unknown_name("curve", curve, names)
     result = run_lrb(
         load_code(code, modes=modes, dimension=dimension, order=order),
-        compilers=[name.strip() for name in compilers.split(",")],
+        compilers=names,
         label=code,
         progress=True,
         **settings,

@@ -6,9 +6,9 @@ import dataclasses
 import io
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -18,9 +18,15 @@ from ..support.files import legible, require_writable, standard_stream, write_te
 from . import options
 
 output_options = options.combined(
-    click.option("--csv", "table", type=options.FILE, help="Write one row per curve and length."),
+    click.option("--csv", "table", type=options.FILE, help="Write every number as a tidy table."),
     options.plot_option,
+    click.option("--plot-width", type=float, metavar="INCHES", help="Such as 3.4, for a column."),
     options.json_option,
+)
+curve_options = options.combined(
+    click.option("--details", is_flag=True, help="Also print each length, and the fits."),
+    click.option("--summary", type=options.FILE, help="Write a CSV row per point and compiler."),
+    click.option("--curves", help="Those to plot, such as gs,lift.  [default: all]"),
 )
 
 
@@ -72,34 +78,81 @@ class Output:
 
     table: Path | None
     plot: Path | None
+    plot_width: float | None
     as_json: bool
+    details: bool = False
+    summary: Path | None = None
+    curves: str | None = None
     out: Path | None = None
 
+    @staticmethod
+    def taken_from(settings: dict[str, Any]) -> "Output":
+        """Takes its options out of a command's, except `out`."""
+        own = {field.name for field in dataclasses.fields(Output)} & settings.keys() - {"out"}
+        return Output(**{key: settings.pop(key) for key in own}, out=settings.get("out"))
+
     def __post_init__(self) -> None:
-        claim_outputs(data=[self.table], pictures=[self.plot], results=[self.out])
+        if not self.plot and (self.curves, self.plot_width) != (None, None):
+            raise InputError("--curves and --plot-width shape a picture. Add --plot FILE.")
+        if self.plot_width is not None:
+            from ..plot.layout import checked_width
+
+            checked_width(self.plot_width)
+        claim_outputs(data=[self.table, self.summary], pictures=[self.plot], results=[self.out])
+
+    @property
+    def curve_names(self) -> list[str] | None:
+        return None if self.curves is None else [name.strip() for name in self.curves.split(",")]
 
     def show(self, results: Sequence[Any], *, listed: bool = True) -> None:
         # Each is tried even if another fails, as printing does into a closed pipe.
         with contextlib.ExitStack() as afterwards:
             if self.plot:
-                afterwards.callback(_draw, results, self.plot)
-            if self.table:
-                rows = [row for result in results for row in result.to_rows()]
-                afterwards.callback(write_csv, rows, self.table)
-            self._print(results, listed)
+                afterwards.callback(self._draw, results, self.plot)
+            for path, method in (self.table, "to_rows"), (self.summary, "summary_rows"):
+                if path:
+                    rows = [row for one in results for row in getattr(one, method, one.to_rows)()]
+                    afterwards.callback(write_csv, rows, path)
+            kind = _kind_of(results[0])
+            if not self.as_json:
+                click.echo(legible(kind.text(results, self.details)))
+            else:
+                options.print_json(kind.report(results) if listed else results[0].to_dict())
 
-    def _print(self, results: Sequence[Any], listed: bool) -> None:
-        from ..results.shots import SampleResult
-        from ..results.shots_table import format_shots, shots_report
-        from ..results.table import format_results
+    def _draw(self, results: Sequence[Any], path: Path) -> None:
+        from .. import plot
+        from ..plot import layout, style
 
-        sampled = isinstance(results[0], SampleResult)
-        if not self.as_json:
-            click.echo(legible(format_shots(results) if sampled else format_results(results)))
-        elif not listed:
-            options.print_json(results[0].to_dict())
-        else:
-            options.print_json(shots_report(results) if sampled else _report(results))
+        kind, chosen = _kind_of(results[0]), dict[str, Any]()
+        if self.curves is not None:
+            if kind.picture != "survival":
+                raise InputError("--curves names the compilers of a benchmark. Leave it out.")
+            chosen["compilers"] = self.curve_names
+        if self.plot_width is not None:
+            chosen["ax"] = layout.axes_of_width(self.plot_width)
+        single = kind.picture if len(results) == 1 else None
+        draw = getattr(plot, single or kind.comparison)
+        style.save(draw(results[0] if single else results, **chosen), path)
+
+
+class _Kind(NamedTuple):
+    """How results of one type are shown. Pictures are named, since matplotlib is slow to load."""
+
+    text: Callable[[Sequence[Any], bool], str]
+    report: Callable[[Sequence[Any]], dict[str, Any]]
+    picture: str | None
+    comparison: str
+
+
+def _kind_of(result: Any) -> _Kind:
+    from ..results import channels, shots, shots_table, table
+
+    if isinstance(result, shots.SampleResult):
+        text = lambda results, _: shots_table.format_shots(results)  # noqa: E731
+        return _Kind(text, shots_table.shots_report, "detector_rates", "error_rates")
+    if isinstance(result, channels.ChannelResult):
+        return _Kind(channels.format_ranking, channels.channels_report, None, "infidelities")
+    return _Kind(table.format_results, _report, "survival", "lifetimes")
 
 
 def _report(results: Sequence[Any]) -> dict[str, Any]:
@@ -107,18 +160,6 @@ def _report(results: Sequence[Any]) -> dict[str, Any]:
 
     header = {"format": "gkpjax-lrb-report", "version": FORMAT_VERSION}
     return header | {"results": [result.to_dict() for result in results]}
-
-
-def _draw(results: Sequence[Any], path: Path) -> None:
-    from ..plot import lrb, shots, style
-    from ..results.shots import SampleResult
-
-    one, several = (
-        (shots.detector_rates, shots.error_rates)
-        if isinstance(results[0], SampleResult)
-        else (lrb.survival, lrb.lifetimes)
-    )
-    style.save(one(results[0]) if len(results) == 1 else several(results), path)
 
 
 def _holds_results(path: Path) -> bool:

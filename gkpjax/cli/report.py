@@ -1,17 +1,19 @@
 """gkpjax report: combine, fit, plot and export result files."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from . import options
-from .output import Output, output_options
+from .output import Output, curve_options, output_options
 
 
 @click.command("report")
 @click.argument("files", type=options.FILE, nargs=-1, required=True)
 @output_options
-def command(files: tuple[Path, ...], table: Path | None, plot: Path | None, as_json: bool) -> None:
+@curve_options
+def command(files: tuple[Path, ...], **settings: Any) -> None:
     """Combine, fit and plot result files, without simulating.
 
     FILES come from --out. Runs that differ only in their seed are pooled, other configurations
@@ -19,4 +21,4 @@ def command(files: tuple[Path, ...], table: Path | None, plot: Path | None, as_j
     """
     from ..results.loading import load_results
 
-    Output(table, plot, as_json).show(load_results(*files))
+    Output.taken_from(settings).show(load_results(*files))

@@ -42,9 +42,7 @@ _EXPORTS = {
     )
 )
 @click.option("--out-format", default="01", help=f"Of the shots: {', '.join(SHOT_FORMATS)}.")
-def command(
-    file: Path, table: Path | None, plot: Path | None, as_json: bool, **settings: Any
-) -> None:
+def command(file: Path, **settings: Any) -> None:
     """Sample a circuit on GKP qubits, and count its logical errors.
 
     FILE is Stim or OpenQASM. Noise acts on every mode at each TICK; epsilon and each strength take
@@ -53,7 +51,7 @@ def command(
     prints = running.set_up(settings)
     from ..runs.sample import sample_circuit
 
-    output = Output(table, plot, as_json, settings["out"])
+    output = Output.taken_from(settings)
     claim_outputs(data=[settings[f"{name}_out"] for name in _EXPORTS])
     given = {key: one for key, one in settings.items() if key not in STRENGTHS or one is not None}
     result = sample_circuit(file, progress=True, **given)

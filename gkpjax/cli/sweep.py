@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from . import options, running
-from .output import Output, output_options
+from .output import Output, curve_options, output_options
 
 
 @click.command("sweep")
@@ -15,9 +15,8 @@ from .output import Output, output_options
 @running.shot_options
 @running.run_options
 @output_options
-def command(
-    study: Path, table: Path | None, plot: Path | None, as_json: bool, **settings: Any
-) -> None:
+@curve_options
+def command(study: Path, **settings: Any) -> None:
     """Run every point of the grid in a TOML file.
 
     Its keys are the options of `gkpjax lrb`, and a list is an axis:
@@ -34,11 +33,19 @@ def command(
         circuit = ["d3.stim", "d5.stim"]
         squeezing_db = [10, 11, 12]
         outer_decoder = "analog"
+
+    With `objective = "infidelity"`, it ranks codes by the error of their logical channel:
+
+    \b
+        objective = "infidelity"
+        code = ["square", "hexagonal", "tesseract", "d4"]
+        photons = [3, 5]
+        transmissivity = 0.95
     """
     prints = running.set_up(settings)
     from ..runs.sweep import run_sweep
 
-    output = Output(table, plot, as_json, settings["out"])
+    output = Output.taken_from(settings)
     results = run_sweep(study, progress=True, **settings)
     if prints:
         output.show(results)

@@ -1,5 +1,6 @@
 """Pictures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from .channels import infidelities
 from .history import history
 from .lrb import envelope_metrics, lifetimes, survival
 from .phase_space import envelope, lattice, marginal, wigner
@@ -13,6 +14,7 @@ __all__ = [
     "envelope_metrics",
     "error_rates",
     "history",
+    "infidelities",
     "lattice",
     "lifetimes",
     "marginal",

@@ -11,9 +11,9 @@ from ..results.shots import SampleResult
 from ..results.shots_table import threshold_digits
 from ..results.threshold import axis_of, families, thresholds
 from ..support import checks
-from .style import COLOURS, MARKERS, axes_or_new, literal
+from .layout import Page
+from .style import COLOURS, LINES, MARKERS, literal
 
-_LINES = "-", "--", ":", "-."
 _AXIS_LABELS = {"squeezing_db": "squeezing (dB)"}
 
 
@@ -24,15 +24,15 @@ def error_rates(results: Sequence[SampleResult], *, ax: Axes | None = None) -> A
     Bars are 95% intervals, and an arrow marks the upper bound of a point without errors.
     """
     crossings, against = thresholds(results), axis_of(results)
-    ax = axes_or_new(ax, (8.0, 4.6))
-    names = _names(results)
+    page, names = Page(ax, (8.0, 4.6)), _names(results)
+    ax = page.ax
     for row, (settings, circuits) in enumerate(families(results, against).items()):
         rest = [f"{key.replace('_', ' ')} {value}" for key, value in settings]
         series = circuits if against else {"": [one for each in circuits.values() for one in each]}
         for circuit, curve in sorted(series.items(), key=lambda pair: list(names).index(pair[0])):
             slot = list(names).index(circuit) if against else row
             style = {"color": COLOURS[-1 - slot % len(COLOURS)], "marker": MARKERS[-3 - row % 5]}
-            line = _LINES[row % len(_LINES)] if against else "none"
+            line = LINES[row % len(LINES)] if against else "none"
             places = [one.coordinates() for one in curve]
             x = [place[against] if against else literal(place["circuit"]) for place in places]
             label = literal(", ".join(filter(None, [names[circuit], *rest])))
@@ -46,9 +46,8 @@ def error_rates(results: Sequence[SampleResult], *, ax: Axes | None = None) -> A
     ax.set_yscale("log")
     ax.set_xlabel(_AXIS_LABELS.get(against or "", (against or "circuit").replace("_", " ")))
     ax.set_ylabel("logical errors per shot")
-    ax.set_title(literal(heading(results, width=80, title="Shots")), fontsize="small")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    page.title(heading(results, width=min(page.columns(), 80), title="Shots"))
+    page.legend()
     return ax
 
 
@@ -71,17 +70,18 @@ def _draw(ax: Axes, x: np.ndarray, curve: list[SampleResult], **style: Any) -> N
 def detector_rates(result: SampleResult, *, ax: Axes | None = None) -> Axes:
     """How often each detector fires, in the circuit's order, beside the logical error rate."""
     checks.instance("result", result, SampleResult, "gkpjax.sample_circuit(circuit)")
-    ax = axes_or_new(ax, (7.2, 4.4))
+    page = Page(ax, (8.4, 4.4))
+    ax = page.ax
     ax.plot(result.detector_rates, ".", color=COLOURS[4], markersize=4, label="detectors")
     if len(result.observable_rates):
         undecoded = result.observable_rates.mean()
         ax.axhline(undecoded, color=COLOURS[5], linestyle="--", label="observables, undecoded")
     ax.axhline(result.error_rate, color=COLOURS[1], label=f"error rate {result.rate_text()}")
     ax.axhspan(*result.error_rate_interval, color=COLOURS[1], alpha=0.2, linewidth=0)
-    ax.set_ylim(0, 1.12 * ax.get_ylim()[1])  # Room for the legend.
+    ax.set_ylim(bottom=0)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set_xlabel("detector")
     ax.set_ylabel("rate per shot")
-    ax.set_title(literal(heading([result], width=90, title="Shots")), fontsize="small")
-    ax.legend(fontsize="small", loc="upper center", ncols=3)
+    page.title(heading([result], width=min(page.columns(), 70), title="Shots"))
+    page.legend()
     return ax

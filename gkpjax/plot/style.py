@@ -17,6 +17,7 @@ from ..support.files import legible, replacing
 # The Okabe-Ito palette. Markers repeat the distinction for readers who see no colour.
 COLOURS = "#000000", "#D55E00", "#CC79A7", "#009E73", "#0072B2", "#E69F00", "#56B4E9"
 MARKERS = "x", "s", "v", "^", "o", "D", "P"
+LINES = "-", "--", ":", "-."
 DIVERGING = "RdBu_r"
 
 
@@ -24,6 +25,13 @@ def series_style(name: str, index: int = 0) -> dict[str, Any]:
     """The colour and marker of a compiler, the same in every picture; `index` for other series."""
     slot = BENCHMARKED.index(name) if name in BENCHMARKED else (5 + index) % len(COLOURS)
     return {"color": COLOURS[slot], "marker": MARKERS[slot], "markersize": 4}
+
+
+def distinct_colours(count: int) -> list[Any]:
+    if count <= len(COLOURS):
+        return list(COLOURS[::-1][:count])
+    palette = plt.get_cmap("tab10" if count <= 10 else "turbo")
+    return [palette(i if count <= 10 else (i + 0.5) / count) for i in range(count)]
 
 
 def literal(text: str) -> str:

@@ -7,7 +7,8 @@ from typing import Any
 
 from ..clifford.registry import GATE_SETS
 from ..noise.registry import NOISE_KEYS, OFF
-from ..support.errors import InputError
+from ..support.errors import InputError, unknown_name
+from .channels import CHANNEL_DEFAULTS, channel_points
 from .run import run_lrb, run_points
 from .sample import sample_points, shot_effort
 from .settings import checked_effort, checked_settings
@@ -28,6 +29,8 @@ _AXES = (
 _SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise", "gate_sequences"
 _DEFAULTS = {key: option.default for key, option in inspect.signature(run_lrb).parameters.items()}
 _CHOICES = "compiler", "correction", "correct_after", "outer_decoder", "max_squeezing_db"
+_OBJECTIVES = "survival", "infidelity"
+_CHANNEL_AXES = (*CODE_AXES, "steps", "epsilon", *NOISE_KEYS)
 _SHOT_AXES = ("code", *_CHOICES, "circuit", "epsilon", *NOISE_KEYS)
 
 
@@ -52,6 +55,9 @@ def run_sweep(
     A study with the key `circuit` has the keys of `sample_circuit` instead, and gives its results.
     That key holds one circuit, a list of them, or a dictionary from names to them.
 
+    With `objective="infidelity"`, each point is a `ChannelResult`. The keys are those of the code,
+    the noise and `channel_infidelity`.
+
     >>> study = {"epsilon": [0.1, 0.2], "compilers": ["lift"], "lengths": [1, 20], "sequences": 32}
     >>> [result.settings["epsilon"] for result in gk.run_sweep(study)]
     [0.1, 0.2]
@@ -59,6 +65,10 @@ def run_sweep(
     plan = Study(study)
     benchmark = {"sequences": sequences, "target_stderr": target_stderr}
     sampling = {"shots": shots, "max_errors": max_errors}
+    if (objective := plan.values.pop("objective", "survival")) not in _OBJECTIVES:
+        raise unknown_name("objective", objective, _OBJECTIVES)
+    if objective == "infidelity":
+        return _channels(plan, benchmark | sampling | {"out": out})
     own, other = (sampling, benchmark) if "circuit" in plan.values else (benchmark, sampling)
     for key, value in other.items():
         if value is not None or key in plan.values:
@@ -82,6 +92,18 @@ def run_sweep(
     shared = {key: values[key] for key in _SHARED}
     points = [checked_settings(**point, **shared) for point in plan.grid(_AXES)]
     return run_points(points, checked_effort(count, target, out, memory, progress, points[0].gates))
+
+
+def _channels(plan: Study, options: dict[str, Any]) -> list:
+    for key in (key for key, value in options.items() if value is not None):
+        raise InputError(
+            f"{key} does not apply to the infidelity, which is an integral. Its accuracy is set by "
+            "the study's key samples, and --csv or --json keeps it."
+        )
+    defaults = OFF | CHANNEL_DEFAULTS | {"code": "square"}
+    values = plan.settle([*_CHANNEL_AXES, *CHANNEL_DEFAULTS], defaults)
+    shared = {key: values[key] for key in CHANNEL_DEFAULTS.keys() - _CHANNEL_AXES}
+    return channel_points(point | shared for point in plan.grid(_CHANNEL_AXES))
 
 
 def _is_one_set(gates: Any) -> bool:

@@ -1,7 +1,6 @@
 """Shots of a schedule, as a pure function of a key."""
 
 import contextlib
-import functools
 import warnings
 from typing import Any, ClassVar
 
@@ -24,6 +23,7 @@ from ..support.errors import AccuracyError, InputError, Notice
 from ..support.numerics import AnyArray, float_dtype
 from ..trajectories.banded import WIDTHS, BandedNormal
 from ..trajectories.noise import Move, acts_on_each_mode, as_moves, at_once
+from ..trajectories.points import too_large_epsilon
 from . import walk
 from .bits import WORD, Frames
 from .error_model import ErrorModel
@@ -31,8 +31,6 @@ from .moments import Budget, Moments, OutOfReach
 from .plan import Plan
 from .shots import MAX_BLOCK, Shots, Trajectories, largest_value, sample_shots, shots_within
 
-# On the square code, one logical state differs from the mean over them by 1e-2 here.
-_LARGEST_EPSILON = 0.2
 _SHORTCUT = Budget(layers=4096, partners=WIDTHS[-1])
 _RESIDUES_IN_A_BLOCK = 2**24
 
@@ -44,7 +42,8 @@ class ShotSampler(eqx.Module):
         schedule: From `compile_circuit`.
         epsilon: That of every fresh state: one number, or one for each mode.
         noise: A channel or a list of them, which acts on every mode at each TICK. A Gaussian
-            operation or channel on one mode acts on each mode alone.
+            operation or channel on one mode acts on each mode alone. The noise of a device with
+            durations acts for as long as each layer takes.
         correction: What `I[correct]` does.
         dtype: float32 or float64. By default that of the inputs, or JAX's.
 
@@ -132,18 +131,10 @@ class ShotSampler(eqx.Module):
         """What the sampler has warned of."""
         if checks.is_traced(self._epsilon):
             return ()
-        # The logical states of a code differ more, the shorter its shortest logical translation.
-        epsilon, sites = np.asarray(self._epsilon), self._plan.layout.sites
-        largest = {part: _largest_epsilon(part) for part in {site.lattice for site in sites}}
-        pairs = [(epsilon[list(site.modes)].max(), largest[site.lattice]) for site in sites]
-        value, limit = max(pairs, key=lambda pair: pair[0] / pair[1])
-        if value <= limit * (1 + 1e-6):
-            return ()
-        return (
-            f"epsilon {value:.3g} is too large for the trajectory model, whose limit on this code "
-            f"is {limit:.3g}. Its rates are means over the logical inputs, and those of one input "
-            "may differ from them by more than 0.01.",
-        )
+        epsilon, widest = np.asarray(self._epsilon), dict[Lattice, float]()
+        for modes, _, lattice in self._plan.layout.sites:
+            widest[lattice] = max(widest.get(lattice, 0), epsilon[list(modes)].max())
+        return tuple(filter(None, (too_large_epsilon(*pair) for pair in widest.items())))
 
     @property
     def _gaussian(self) -> bool:
@@ -215,11 +206,6 @@ def _outgrown(what: str) -> str:
         f"The envelope of this schedule, or its noise, grows too large for {what}. Correct more "
         "often, or use a compiler that keeps the envelope small."
     )
-
-
-@functools.lru_cache(maxsize=128)
-def _largest_epsilon(lattice: Lattice) -> float:
-    return _LARGEST_EPSILON * 2 * (lattice.shortest_logicals**2).sum(1).min(initial=np.inf)
 
 
 def _planned(schedule: Schedule | Plan, durations: Durations | None) -> Plan:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .numerics import AnyArray, congruence, matmul, small_sum, transpose
+from .numerics import AnyArray, congruence, matmul, namespace, small_sum, transpose
 
 # Up to this size an elimination is written out, so that it fuses with its neighbours.
 _UNROLLED = 4
@@ -43,6 +43,21 @@ def completed_squares(
     squares = jnp.stack([rows[..., axis, axis] for axis in range(n)], axis=-1)
     lean = jnp.tril(rows / squares[..., None], -1)
     return jnp.sqrt(jnp.where(squares > 0, squares, jnp.nan)), lean
+
+
+def factor_of(Y: Float[AnyArray, "dim dim"]) -> Float[AnyArray, "dim dim"]:
+    """L with L L^T = Y, which may be singular."""
+    if namespace(Y) is np:
+        values, vectors = np.linalg.eigh(Y)
+        return vectors * np.sqrt(values.clip(0))
+    floor = 4 * len(Y) * jnp.finfo(Y.dtype).eps * jnp.diag(Y)
+
+    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
+        live = rest[index, index] > floor[index]
+        column = jnp.where(live, rest[index] / jnp.sqrt(jnp.where(live, rest[index, index], 1)), 0)
+        return rest - column[:, None] * column[None, :], column
+
+    return jax.lax.scan(eliminate, Y, jnp.arange(len(Y)))[1].T
 
 
 def unit_lower_inverse(lean: Float[Array, "n n"]) -> Float[Array, "n n"]:

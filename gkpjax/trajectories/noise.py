@@ -19,6 +19,7 @@ from ..noise.timed import Timed
 from ..noise.varying import VaryingNoise
 from ..support import checks
 from ..support.errors import InputError
+from ..support.linalg import factor_of
 from ..support.numerics import AnyArray, cast, matmul, matvec, namespace
 from .draws import Draws, cos_sin, q_and_p
 
@@ -157,7 +158,7 @@ class Affine(Move):
     def of(channel: GaussianChannel) -> "Affine":
         order = np.arange(len(channel.d)).reshape(2, -1).T.ravel()
         X, Y = (matrix[order][:, order] for matrix in (channel.X, channel.Y))
-        return Affine(X - np.eye(len(X), dtype=X.dtype), _factor(Y), channel.d[order])
+        return Affine(X - np.eye(len(X), dtype=X.dtype), factor_of(Y), channel.d[order])
 
     def change(self, x: Array, draws: Draws) -> Array:
         shape = -1, len(self.shift), x.shape[-1]
@@ -239,21 +240,6 @@ def block_diagonal(blocks: Float[np.ndarray, "count rows columns"]) -> sparse.cs
     matrix = sparse.bsr_array((blocks, steps[:-1], steps)).tocsr()
     matrix.eliminate_zeros()
     return matrix
-
-
-def _factor(Y: Float[AnyArray, "dim dim"]) -> Float[AnyArray, "dim dim"]:
-    """L with L L^T = Y, which may be singular."""
-    if namespace(Y) is np:
-        values, vectors = np.linalg.eigh(Y)
-        return vectors * np.sqrt(values.clip(0))
-    floor = 4 * len(Y) * jnp.finfo(Y.dtype).eps * jnp.diag(Y)
-
-    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
-        live = rest[index, index] > floor[index]
-        column = jnp.where(live, rest[index] / jnp.sqrt(jnp.where(live, rest[index, index], 1)), 0)
-        return rest - column[:, None] * column[None, :], column
-
-    return jax.lax.scan(eliminate, Y, jnp.arange(len(Y)))[1].T
 
 
 def acts_on_each_mode(noise: object) -> bool:

@@ -6,14 +6,21 @@ has an ideal point y ~ N(0, coth(eps) / 4 pi) and an actual one x = sech(eps) y 
 it is far smaller than either.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.numerics import AnyArray, namespace
+from ..lattice.lattice import Lattice
+from ..noise.step import Error
+from ..support import checks
+from ..support.numerics import AnyArray, matmul, namespace
 from .draws import Draws
+
+# On the square code, one logical state differs from the mean over them by 1e-2 here.
+_LARGEST_EPSILON = 0.2
 
 
 class Points(NamedTuple):
@@ -39,3 +46,34 @@ def fresh_covariance(epsilon: Float[np.ndarray, "*modes"]) -> Float[np.ndarray, 
     """The covariance of (y, e) in one quadrature."""
     error, rest = (part[..., None, None] for part in fresh_variances(epsilon))
     return error * np.array([[0.25, -0.5], [-0.5, 1]]) + rest * np.array([[1, 0], [0, 0]])
+
+
+def error_covariance(error: Error, epsilon: Float[Array, " modes"]) -> Float[Array, "dim dim"]:
+    """The covariance of e, in qqpp order, after a fresh state has gone through a channel."""
+    own, rest = (jnp.tile(part, 2) for part in fresh_variances(epsilon))
+    identity = jnp.eye(len(own), dtype=own.dtype)
+    excess = error.excess if error.excess.ndim else error.excess * identity
+    # x = (y + e / 2) + e / 2, and e gains excess @ x.
+    kept = identity + excess / 2
+    fresh = matmul(kept * own[None], kept.T) + matmul(excess * rest[None], excess.T)
+    return fresh + error.covariance
+
+
+@functools.lru_cache(maxsize=128)
+def largest_epsilon(lattice: Lattice) -> float:
+    """The logical states of a code differ more, the shorter its shortest logical translation."""
+    return _LARGEST_EPSILON * 2 * (lattice.shortest_logicals**2).sum(1).min(initial=np.inf)
+
+
+def too_large_epsilon(lattice: Lattice, epsilon: AnyArray) -> str | None:
+    """What to tell a user, if the model does not hold for one logical input."""
+    if checks.is_traced(epsilon):
+        return None
+    value, limit = np.max(np.asarray(epsilon)), largest_epsilon(lattice)
+    if value <= limit * (1 + 1e-6):
+        return None
+    return (
+        f"epsilon {value:.3g} is too large for the trajectory model, whose limit on this code "
+        f"is {limit:.3g}. Its rates are means over the logical inputs, and those of one input "
+        "may differ from them by more than 0.01."
+    )

@@ -1,0 +1,112 @@
+"""The infidelity of a code's logical channel, as an integral over the error of a trajectory."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..gaussian.operation import identity
+from ..lattice.action import modulo
+from ..lattice.code import Code, require_code
+from ..noise.description import Noise, as_operations
+from ..noise.step import StepNoise, step_noise
+from ..noise.timed import in_nominal_step
+from ..states.estimate import Estimate
+from ..support import checks
+from ..support.draws import fixed_draws, seed_key
+from ..support.errors import InputError, Notice
+from ..support.linalg import factor_of
+from ..support.numerics import cast, float_dtype, matmul, matvec
+from ..trajectories.points import error_covariance, too_large_epsilon
+from .rounding import EXACT_CELL, Cell, cell_of, escapes, euclidean_facets
+
+_PAIRS_OF_FACETS = 2**28
+_PAIRS_AT_ONCE = 2**18
+
+
+def channel_infidelity(
+    code: Code,
+    noise: Noise,
+    *,
+    epsilon: ArrayLike = 0.1,
+    steps: int = 1,
+    samples: int | None = None,
+    seed: Any = 0,
+) -> Estimate:
+    """1 - F of encoding, `steps` steps of `noise`, and closest-point decoding, with its `stderr`.
+
+    F is the average gate fidelity, 1 - p D / (D + 1), where p is the chance of a logical Pauli and
+    D is the dimension. It agrees with `logical_channel`, but is an integral in the trajectory
+    model: fast on multimode codes, as accurate for rare errors as for frequent ones, and averaged
+    over dephasing. It is differentiable in epsilon and the noise.
+
+    Args:
+        samples: Of the integral; by default 65,536, or fewer for a cell of very many facets.
+
+    >>> error = gk.channel_infidelity(gk.hexagonal(), gk.Loss(0.95), epsilon=0.1)
+    >>> round(float(error.value), 5)
+    0.00115
+    """
+    lattice = require_code(code)
+    widths = checks.per_mode("epsilon", checks.positive_epsilon(epsilon), code.modes)
+    operations = in_nominal_step(as_operations(noise, code.modes), code.modes)
+    one_step, dtype = step_noise(operations, code.modes), float_dtype(code, widths, operations)
+    if one_step.varies:
+        raise InputError("A logical channel has no gates, so its noise cannot depend on them.")
+    if notice := too_large_epsilon(lattice, widths):
+        warnings.warn(notice, Notice, stacklevel=2)
+    code = cast(code, dtype)
+    cell = nearest_cell(code, dtype)
+    pairs = len(cell.facets) ** 2  # type: ignore[arg-type]
+    count = min(max(_PAIRS_OF_FACETS // pairs, 64), 2**16) if samples is None else samples
+    sizes = checks.integer("steps", steps, 0, 10**6), checks.integer("samples", count, 2, 2**24)
+    if not checks.is_traced(seed):
+        seed = checks.integer("seed", seed, 0, 2**32 - 1)
+    errors = _errors(code, cell, *cast((one_step, widths), dtype), seed_key(seed), *sizes)
+    errors = errors * (code.dimension / (code.dimension + 1))
+    stderr = jax.lax.stop_gradient(errors).std(ddof=1) / len(errors) ** 0.5
+    return Estimate(errors.mean(), jnp.zeros_like(stderr), stderr)
+
+
+def nearest_cell(code: Code, dtype: np.dtype) -> Cell:
+    """The cell of closest-point decoding."""
+    dual = cast(code.dual_generators, dtype)
+    metric = matmul(dual, dual.T)
+    if code.deformation is None:
+        return Cell(facets=euclidean_facets(code.lattice).astype(dtype), metric=metric)
+    if len(metric) > EXACT_CELL:
+        raise InputError(
+            f"Closest points follow a deformation on at most {EXACT_CELL // 2} modes. On more, "
+            "build the lattice anew with Code.from_generators(code.generators, code.gauge)."
+        )
+    return cell_of(metric)
+
+
+@eqx.filter_jit
+def _errors(
+    code: Code, cell: Cell, noise: StepNoise, epsilon: Array, key: Array, steps: int, samples: int
+) -> Array:
+    size, dtype = 2 * code.modes, epsilon.dtype
+    orders = code.lattice.d.astype(dtype)[:, None]
+    read, frame = cast(code.to_lattice, dtype) * orders, cast(identity(code.modes), dtype)
+
+    def one(index: Array) -> Array:
+        own = jax.random.fold_in(key, index)
+
+        def wait(error: Any, time: Array) -> tuple[Any, None]:
+            return noise.in_frame(frame, jax.random.fold_in(own, time)).after(error), None
+
+        error = jax.lax.scan(wait, noise.start(size, dtype), 1 + jnp.arange(steps))[0]
+        factor = matmul(read, factor_of(error_covariance(error, epsilon)))
+        with fixed_draws():
+            draw = jax.random.normal(jax.random.fold_in(own, 0), (size + 1,), jnp.float32)
+        weights, paulis = escapes(cell, matvec(read, error.shift), factor, draw.astype(dtype))
+        return jnp.sum(weights * modulo(paulis, orders).any(0))
+
+    batch = min(samples, max(_PAIRS_AT_ONCE // len(cell.facets) ** 2, 1), 1024)  # type: ignore
+    indices = jnp.arange(-(-samples // batch) * batch, dtype=jnp.uint32)
+    return jax.lax.map(jax.checkpoint(one), indices, batch_size=batch)[:samples]

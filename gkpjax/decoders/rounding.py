@@ -1,0 +1,186 @@
+"""Rounding an error to a logical Pauli, and the chance that a Gaussian error rounds wrongly.
+
+Coordinates are those of the dual lattice, in which each Pauli is a vector of integers.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+from ..lattice import geometry
+from ..lattice.automorphisms import phase_space_indices
+from ..lattice.lattice import Lattice
+from ..support.errors import InputError
+from ..support.numerics import AnyArray, congruence, matmul, matvec, small_sum
+
+# Up to this many coordinates, a cell of any metric is found whole.
+EXACT_CELL = 6
+_MAX_COUPLED_MODES = 6
+_MAX_MOVES = 64
+# In deviations. No float64 probability lies further out.
+_FAR = 37.0
+
+
+class Cell(NamedTuple):
+    """The errors that round to zero: the Voronoi cell of a metric, or else a box.
+
+    Attributes:
+        to_own, from_own: Integer matrices, to and from the basis of the other two fields.
+        facets: Vectors that include those which bound the cell, up to sign. Zero rows are padding.
+    """
+
+    to_own: Float[AnyArray, "dim dim"] | None = None
+    from_own: Float[AnyArray, "dim dim"] | None = None
+    facets: Float[AnyArray, "facets dim"] | None = None
+    metric: Float[AnyArray, "dim dim"] | None = None
+
+    def own(self, points: Array) -> Array:
+        return points if self.to_own is None else matmul(self.to_own, points)
+
+    def given(self, points: Array) -> Array:
+        return points if self.from_own is None else matmul(self.from_own, points)
+
+    def slabs(self) -> tuple[Float[Array, "facets dim"], Float[Array, " facets"]]:
+        """In its own basis, the cell is where |normals @ point| <= offsets."""
+        normals = matmul(self.facets, self.metric)
+        return normals, small_sum(normals * self.facets) / 2
+
+    def closest(self, points: Float[Array, "dim count"]) -> Float[Array, "dim count"]:
+        return self.given(self._closest_own(self.own(points)))
+
+    def _closest_own(self, points: Array) -> Array:
+        cell, points = jax.lax.stop_gradient((self, points))
+        if cell.facets is None:
+            return jnp.round(points)
+        normals, offsets = cell.slabs()
+
+        def cross_a_facet(state: tuple) -> tuple:
+            reach = matmul(normals, points - state[0])
+            gains = jnp.abs(reach) - offsets[:, None] * (1 + 16 * jnp.finfo(reach.dtype).eps)
+            best, moves = gains.argmax(0), gains.max(0) > 0
+            sign = jnp.sign(jnp.take_along_axis(reach, best[None], 0)) * moves[None]
+            return state[0] + sign * jnp.asarray(cell.facets)[best].T, moves.any(), state[2] + 1
+
+        start = jnp.round(points), jnp.array(True), np.int32(0)
+        return jax.lax.while_loop(lambda s: s[1] & (s[2] < _MAX_MOVES), cross_a_facet, start)[0]
+
+
+@functools.lru_cache(maxsize=64)
+def euclidean_facets(lattice: Lattice) -> Float[np.ndarray, "facets dim"]:
+    """Of the dual lattice. The shortest logical vectors lead, since `escapes` favours the first."""
+    found = []
+    for pairs, _, part in lattice.components:
+        if part.modes > _MAX_COUPLED_MODES:
+            raise InputError(
+                f"Closest points are found on lattices that couple at most {_MAX_COUPLED_MODES} "
+                f"modes; got {part.modes}. Round each quadrature instead, as homodyne does."
+            )
+        dual = part.basis / part.d[:, None]
+        logical = np.rint(part.shortest_logicals @ np.linalg.inv(dual))
+        both = np.concatenate([logical, geometry.cell_facets(dual)])
+        both *= np.sign(both[np.arange(len(both)), (both != 0).argmax(1)])[:, None]
+        local = both[np.sort(np.unique(both + 0.0, axis=0, return_index=True)[1])]
+        found.append(np.zeros((len(local), 2 * lattice.modes)))
+        found[-1][:, phase_space_indices(pairs, lattice.modes)] = local
+    return np.concatenate(found)
+
+
+@functools.cache
+def _candidates(size: int) -> Float[np.ndarray, "classes members size"]:
+    """Vectors of 0 and +-1, by their class modulo 2. A facet is the shortest of its class."""
+    heaviest = size if size <= EXACT_CELL else 2
+    signs = np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=heaviest - 1)])
+    classes = []
+    for weight in range(1, heaviest + 1):
+        for support in itertools.combinations(range(size), weight):
+            classes.append(np.zeros((len(signs), size)))
+            classes[-1][:, support] = signs[:, :weight]
+    return np.array(classes)
+
+
+def cell_of(metric: Float[Array, "dim dim"]) -> Cell:
+    """The Voronoi cell of a metric that may be traced. Beyond `EXACT_CELL` it may lack facets."""
+    to_own, from_own = _reduced(jax.lax.stop_gradient(metric))
+    own, options = congruence(from_own.T, metric), _candidates(len(metric)).astype(metric.dtype)
+    flat = options.reshape(-1, len(metric))
+    norms = small_sum(matmul(flat, own) * flat).reshape(options.shape[:2])
+    facets = jnp.asarray(options)[np.arange(len(options)), norms.argmin(1)]
+    return Cell(to_own, from_own, facets, own)
+
+
+def _reduced(metric: Array) -> tuple[Array, Array]:
+    """U^-1 and U, where no column of U can be shortened by a multiple of another."""
+    size, identity = len(metric), jnp.eye(len(metric), dtype=metric.dtype)
+
+    def shorten(state: tuple) -> tuple:
+        undo, basis, gram, _, moves = state
+        norms = jnp.diag(gram)
+        multiples = jnp.round(0.999 * gram / norms[:, None]) * (1 - identity)
+        gains = multiples * (2 * gram - multiples * norms[:, None]) / norms[None]
+        chosen = (jnp.arange(size**2) == gains.argmax()).reshape(size, size) * multiples
+        step = identity - chosen
+        moved = matmul(identity + chosen, undo), matmul(basis, step), congruence(step.T, gram)
+        return *moved, gains.max() > 0, moves + 1
+
+    start = identity, identity, metric, jnp.array(True), np.int32(0)
+    return jax.lax.while_loop(lambda s: s[3] & (s[4] < _MAX_MOVES * size), shorten, start)[:2]
+
+
+class Escapes(NamedTuple):
+    """The mean over draws of sum_j weights[j] f(paulis[:, j]) is that of f, if f(0) = 0."""
+
+    weights: Float[Array, " lines"]
+    paulis: Float[Array, "dim lines"]
+
+
+def escapes(
+    cell: Cell,
+    mean: Float[Array, " dim"],
+    factor: Float[Array, "dim rank"],
+    draw: Float[Array, " rank+1"],
+    read: np.ndarray | None = None,
+) -> Escapes:
+    """How the error N(mean, factor factor^T) leaves the cell, from one standard normal `draw`.
+
+    The outside is divided by the first slab that a point is beyond. Each part is integrated exactly
+    along its slab's normal, on a line through the draw, so a rare error costs no more than a
+    frequent one. `read` picks the coordinates of a box that matter.
+    """
+    mean, factor = cell.own(mean[:, None])[:, 0], cell.own(factor)
+    if cell.facets is not None:
+        normals, offsets = cell.slabs()
+    else:
+        rows = np.eye(len(mean))[slice(None) if read is None else read]
+        normals, offsets = jnp.asarray(rows, mean.dtype), jnp.full(len(rows), 0.5, mean.dtype)
+    along, centres = matmul(normals, factor), matvec(normals, mean)
+    spreads = jnp.sqrt(jnp.sum(along**2, 1))
+    along, low, high = along / spreads[:, None], -offsets - centres, offsets - centres
+    low, high, met = low / spreads, high / spreads, matvec(along, draw[1:])
+    first, last = _within_earlier_slabs(matmul(along, along.T), met, low, high)
+    # The lower tails are mirrored, since a probability keeps its digits only near zero.
+    near = jnp.concatenate([jnp.maximum(first, high), jnp.maximum(-last, -low)])
+    far = jnp.maximum(jnp.concatenate([last, -first]), near)
+    beyond = ndtr(-far)
+    weights = ndtr(-near) - beyond
+    place = jax.lax.stop_gradient(beyond + ndtr(draw[0]) * weights)
+    depth = jnp.clip(-ndtri(place), near, jnp.minimum(far, near + _FAR)).clip(-_FAR, _FAR)
+    moves = jnp.concatenate([depth[: len(met)] - met, -depth[len(met) :] - met])
+    lines = jnp.tile(matmul(factor, along.T), 2) * moves[None]
+    points = (mean + matvec(factor, draw[1:]))[:, None] + lines
+    return Escapes(weights, cell.given(cell._closest_own(points)))
+
+
+def _within_earlier_slabs(cosines: Array, met: Array, low: Array, high: Array) -> tuple:
+    """The stretch of each line that lies within all the slabs before its own."""
+    slopes = jnp.where(jnp.abs(cosines) < 1e-6, 1e-6, cosines)
+    starts = met[None] - cosines * met[:, None]
+    a, b = (low[None] - starts) / slopes, (high[None] - starts) / slopes
+    earlier = np.tri(len(met), k=-1, dtype=bool)
+    first = jnp.where(earlier, jnp.minimum(a, b), -_FAR).max(1)
+    return first, jnp.where(earlier, jnp.maximum(a, b), _FAR).min(1)
