@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 
 # The main job: benchmark the compilers, and draw lrb.png.
 lrb: $(VENV)/.installed
-	$(BIN)/gkpjax lrb --plot lrb.png $(ARGS)
+	$(BIN)/gkpjax lrb --initial random --plot lrb.png $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)

@@ -98,6 +98,7 @@ from .states.state import tensor as tensor
 from .states.wigner import wigner as wigner
 from .studies.circuit import best_circuit_epsilon as best_circuit_epsilon
 from .studies.circuit import best_envelope as best_envelope
+from .studies.ensemble import best_channel_epsilon as best_channel_epsilon
 from .studies.ensemble import best_lrb_epsilon as best_lrb_epsilon
 from .studies.lattice import best_lattice as best_lattice
 from .studies.noise_fit import NoiseFit as NoiseFit

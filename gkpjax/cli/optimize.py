@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 from ..compilers.registry import COMPILERS
 from ..noise.registry import NOISE_KEYS
-from ..support.errors import InputError
+from ..support.errors import InputError, unknown_name
 from ..support.tables import aligned
 from . import options, running
 from .options import NumberList
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ..studies.optimizer import Optimum
 
 _ENSEMBLE_ONLY = "length", "gates", "decoder", "frame"
+_OBJECTIVES = "survival", "infidelity"
 
 
 @click.command("optimize")
@@ -26,6 +27,11 @@ _ENSEMBLE_ONLY = "length", "gates", "decoder", "frame"
 @options.noise_options(benchmark=True)
 @options.epsilon_options("start", default="0.1", help="Where the search starts.")
 @click.option("--bounds", type=NumberList(float), default="0.01,0.5", help="The range of epsilon.")
+@click.option(
+    "--objective",
+    default="survival",
+    help="survival, or infidelity: that of the logical channel after --length steps (1) of noise.",
+)
 @click.option("--compiler", default="lift", help=f"{COMPILERS}.")
 @click.option("--length", default=100, help="Steps in each random sequence.")
 @options.benchmark_options
@@ -42,6 +48,7 @@ def command(
     order: str | None,
     plot: Path | None,
     as_json: bool,
+    objective: str,
     **settings: Any,
 ) -> None:
     """Find the best epsilon of each mode.
@@ -55,17 +62,26 @@ def command(
     from ..noise.channels import Loss, notice_heavy_loss
     from ..schedules.compiling import compile_circuit
     from ..studies.circuit import best_circuit_epsilon
-    from ..studies.ensemble import best_lrb_epsilon
+    from ..studies.ensemble import best_channel_epsilon, best_lrb_epsilon
 
     claim_outputs(pictures=[plot])
     chosen = load_code(code, modes=modes, dimension=dimension, order=order)
     noise = {name: settings.pop(name) for name in NOISE_KEYS}
     notice_heavy_loss(Loss(noise["transmissivity"]).transmissivity)
-    if file is None:
+    if objective not in _OBJECTIVES:
+        raise unknown_name("objective", objective, _OBJECTIVES)
+    if objective == "infidelity":
+        if file is not None:
+            raise InputError("A logical channel has no gates. Omit FILE, or --objective.")
+        _drop(settings, ("compiler", "gates", "decoder", "frame", "sequences"), "--objective")
+        length = settings["length"] = settings["length"] if _is_given("length") else 1
+        objective = f"infidelity after {length} step{'s' * (length != 1)}"
+        best = best_channel_epsilon(chosen, noise, **settings)
+    elif file is None:
         objective = f"1 - survival at length {settings['length']}"
         best = best_lrb_epsilon(chosen, noise, **settings)
     else:
-        _drop_ensemble_options(settings)
+        _drop(settings, _ENSEMBLE_ONLY, "FILE")
         objective, compiler = "mean number of wrong qubits", settings.pop("compiler")
         schedule = compile_circuit(file, code=chosen, compiler=compiler, seed=settings["seed"])
         settings["trajectories"] = settings.pop("sequences")
@@ -77,10 +93,16 @@ def command(
         style.save(history(best, label=objective), plot)
 
 
-def _drop_ensemble_options(settings: dict[str, Any]) -> None:
-    for name in _ENSEMBLE_ONLY:
-        if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
-            raise InputError(f"--{name} applies to random sequences. Leave it out, or omit FILE.")
+def _is_given(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+
+def _drop(settings: dict[str, Any], names: tuple[str, ...], rival: str) -> None:
+    for name in names:
+        if _is_given(name):
+            raise InputError(
+                f"--{name} applies to random sequences. Leave it out, or omit {rival}."
+            )
         del settings[name]
 
 

@@ -1,23 +1,42 @@
-"""The epsilon that best survives random sequences."""
+"""The epsilon that best survives random sequences, or the noise alone."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
+from ..clifford.coordinates import to_physical
 from ..compilers.base import Compiler
+from ..decoders.advice import decoder_advice
 from ..decoders.base import Decoder
+from ..decoders.infidelity import channel_infidelity, nearest_cell
+from ..decoders.readout import is_tracked
+from ..decoders.rounding import escapes
+from ..decoders.syndrome import ClosestPointDecoder
+from ..lattice.action import modulo
 from ..lattice.code import Code
 from ..lrb.batch import lrb_survival
+from ..lrb.kernel import Walk
 from ..lrb.limits import require_size
+from ..lrb.plan import Plan
 from ..lrb.reading import affordable_decoder
 from ..noise.description import Noise
 from ..states.preparation import grid_state
 from ..states.state import GridState
+from ..support.draws import fixed_draws
 from ..support.errors import InputError
+from ..support.linalg import factor_of
+from ..support.numerics import cast, matmul, matvec
 from ..support.precision import in_default_precision
-from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, resolution
-from .optimizer import Optimum
+from ..trajectories.points import error_covariance
+from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, least_integral, resolution
+from .optimizer import Optimum, with_notice
+
+# Of the integral over all sequences: the most samples, and the most pairs of facets in them.
+_DRAWS, _PAIRS = 2**14, 2**26
 
 
 def best_lrb_epsilon(
@@ -40,11 +59,21 @@ def best_lrb_epsilon(
 
     The loss is 1 - survival, on the fixed sequences of `seed`, with `initial="random"`. The
     all-zero state alone would favour a large epsilon, because vacuum mostly reads zero.
+
+    Where the sum of "closest-point" is too long, the loss is the integral of the trajectory model
+    instead, and the search takes no `optimizer`.
     """
     require_size(code)
     with in_default_precision():
         widths = epsilon_per_mode(start, bounds, code.modes)
         state = grid_state(code, epsilon=widths.start)
+        chance, chosen = 1 - 1 / code.dimension, affordable_decoder(decoder, state)
+        if isinstance(chosen, ClosestPointDecoder) and chosen.samples is not None:
+            if optimizer is not None:
+                raise InputError("On this code, closest-point is searched without an optimizer.")
+            plan = Plan.of(state, noise, compiler, [length], sequences, gates, seed)
+            wrong = _wrong_readout(plan, is_tracked(frame))
+            return least_integral(wrong, widths, steps, chance, code.lattice)
         require_full_sum(decoder, state)
 
         def failure(epsilon: Array) -> Array:
@@ -56,7 +85,63 @@ def best_lrb_epsilon(
             failed = 1 - estimate.value[0]
             return failed * jnp.where(estimate.bound[0] < 0.01 * failed + resolution(), 1, np.nan)
 
-        return least_failure(failure, widths, optimizer, steps, 1 - 1 / code.dimension)
+        found = least_failure(failure, widths, optimizer, steps, chance)
+    advice = decoder_advice(chosen.name, code.canonical_generators, code.divisors)
+    return with_notice(found, advice) if advice else found
+
+
+def _wrong_readout(plan: Plan, tracked: bool) -> Callable[[Array], Array]:
+    """The chance that closest-point decoding flips a qudit, as a function of epsilon."""
+    code, dtype = plan.state.code, plan.state.drift.dtype
+    closed = jax.tree.map(lambda part: part[0], plan.run(_itself, plan.operations)[0])
+    cell, orders = nearest_cell(code, dtype), code.lattice.d.astype(dtype)[:, None]
+    read, size = cast(code.to_lattice, dtype) * orders, 2 * code.modes
+    count = max(min(_DRAWS, _PAIRS // len(cell.slabs()[1]) ** 2) // plan.sequences, 1)
+
+    def one(epsilon: Array, walk: Walk) -> Array:
+        view = read if tracked else matmul(read, to_physical(code, walk.envelope).symplectic)
+        mean = matvec(view, walk.error.shift - tracked * walk.drift)
+        factor = matmul(view, factor_of(error_covariance(walk.error, epsilon)))
+        with fixed_draws():
+            draws = jax.random.normal(jax.random.fold_in(walk.key, 3), (count, size + 1), "float32")
+        weights, paulis = jax.vmap(lambda draw: escapes(cell, mean, factor, draw))(
+            draws.astype(dtype)
+        )
+        flipped = modulo(paulis, orders[None])[:, : code.modes].any(1)
+        return jnp.where(walk.saturated, 1 - 1 / code.dimension, jnp.sum(weights * flipped) / count)
+
+    return lambda epsilon: jax.lax.map(lambda w: one(epsilon, w), closed, batch_size=8).mean()
+
+
+def _itself(closed: Walk) -> Walk:
+    return closed
+
+
+def best_channel_epsilon(
+    code: Code,
+    noise: Noise,
+    *,
+    length: int = 1,
+    start: ArrayLike = 0.1,
+    bounds: tuple[float, float] = EPSILON_BOUNDS,
+    samples: int | None = None,
+    seed: int = 0,
+    steps: int = 100,
+) -> Optimum:
+    """The epsilon of each mode with the least `channel_infidelity` after `length` steps of noise.
+
+    >>> round(float(gk.best_channel_epsilon(gk.square(), gk.Loss(0.95)).parameters[0]), 2)
+    0.03
+    """
+    require_size(code)
+    with in_default_precision():
+        widths = epsilon_per_mode(start, bounds, code.modes)
+
+        def failure(epsilon: Array) -> Array:
+            options: dict = {"steps": length, "samples": samples, "seed": seed}
+            return channel_infidelity(code, noise, epsilon=epsilon, **options).value
+
+        return least_integral(failure, widths, steps, 1 - 1 / code.dimension, code.lattice)
 
 
 def require_full_sum(decoder: str | Decoder, state: GridState) -> None:

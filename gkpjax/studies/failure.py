@@ -4,16 +4,21 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from ..lattice.lattice import Lattice
 from ..lrb.limits import MAX_SEED
 from ..noise.description import is_random
 from ..support import checks
 from ..support.draws import seed_key, split_key
+from ..support.errors import InputError
 from ..support.precision import default_precision
-from .optimizer import Optimum, minimize, with_notice
+from ..trajectories.points import too_large_epsilon
+from .optimizer import Optimum, concluded, minimize, with_notice
 from .parameters import Positive
 
 EPSILON_BOUNDS = 0.01, 0.5
@@ -45,14 +50,54 @@ def least_failure(
         tolerance=1e-4 if default_precision() == "float64" else 1e-2,
     )
     loss, history = (np.maximum(np.exp(x) - floor, 0) for x in (found.loss, found.history))
-    found = dataclasses.replace(found, loss=float(loss), history=history)
-    if loss < floor:
+    return _judged(dataclasses.replace(found, loss=float(loss), history=history), floor, chance)
+
+
+def least_integral(
+    failure: Callable[[Any], Array], epsilon: Positive, steps: int, chance: float, lattice: Lattice
+) -> Optimum:
+    """The same for an integral of the trajectory model, by a search that uses no gradient.
+
+    Each of its samples jumps a little when its Pauli changes, which would stall a line search.
+    """
+    steps, floor = checks.integer("steps", steps, 0, 10**7), float(np.finfo(np.float32).tiny)
+    compiled, ends = jax.jit(failure), np.log(np.array(epsilon.bounds))
+    path, history = [np.asarray(epsilon.start)], [float(compiled(epsilon.start))]
+    if not np.isfinite(history[0]):
+        raise InputError(f"At the start, the loss is {history[0]}. Use less noise or fewer steps.")
+
+    def logarithm(free: np.ndarray) -> float:
+        value = np.exp(free).astype(path[0].dtype)
+        if (loss := float(compiled(value))) < history[-1]:
+            path.append(value)
+            history.append(loss)
+        return np.log(loss + floor)
+
+    radii = {"initial_tr_radius": min(0.3, np.ptp(ends) / 4), "final_tr_radius": 1e-4}
+    converged = steps and scipy.optimize.minimize(
+        logarithm, np.log(path[0], dtype=float), method="COBYQA", bounds=[ends] * len(path[0]),
+        options={"maxiter": steps * len(path[0]), **radii},
+    ).success  # fmt: skip
+    found = concluded(
+        Optimum(
+            path[-1], history[-1], np.array(history), np.array(path), bool(converged),
+            epsilon._at_bound(path[-1]), (),
+        ),
+        f"it has taken its {steps} steps for each mode; allow more",
+    )  # fmt: skip
+    if notice := too_large_epsilon(lattice, path[-1]):
+        found = with_notice(found, notice)
+    return _judged(found, floor, chance)
+
+
+def _judged(found: Optimum, floor: float, chance: float) -> Optimum:
+    if found.loss < floor:
         return with_notice(
             found,
             f"Failures are rarer than {floor:g}, too rare to single out an optimum. "
             "Use more noise or more steps of it.",
         )
-    if loss > 0.9 * chance:
+    if found.loss > 0.9 * chance:
         return with_notice(
             found,
             "Even the best result is close to a random guess, so the optimum means little. "

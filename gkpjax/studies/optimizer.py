@@ -87,10 +87,14 @@ def minimize(
     at_bound = any(leaf._at_bound(value) for leaf, value in zip(leaves, best.values, strict=True))
     path = [np.stack(parts) for parts in zip(*(point.values for point in points), strict=True)]
     found = nest(best.values), float(best.loss), history, nest(path)
-    optimum = Optimum(*found, converged=not stop, at_bound=at_bound, notices=())
-    if stop:
+    return concluded(Optimum(*found, converged=not stop, at_bound=at_bound, notices=()), stop)
+
+
+def concluded(optimum: Optimum, stop: str | None) -> Optimum:
+    """With the notices that the end of its search calls for."""
+    if not optimum.converged:
         optimum = with_notice(optimum, f"The search has not converged: {stop}.")
-    if at_bound:
+    if optimum.at_bound:
         optimum = with_notice(
             optimum, "The best value found is at a bound. Widen the bounds to search further."
         )
