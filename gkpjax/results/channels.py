@@ -8,7 +8,7 @@ from ..noise.registry import NOISELESS
 from ..support.tables import aligned
 from ..support.units import decibels, photons
 from .identity import LATER_DEFAULTS
-from .places import heading, varying
+from .places import heading, shown, varying
 from .table import energy_cells
 from .times import device_coordinates
 
@@ -63,13 +63,15 @@ def format_ranking(results: Sequence[ChannelResult], details: bool = False) -> s
     keys = [key for key in varying(results) if key not in ("code", "modes", "dimension")]
     groups: dict[tuple, list[ChannelResult]] = {}
     for result in results:
-        groups.setdefault(tuple(str(result.coordinates()[key]) for key in keys), []).append(result)
+        groups.setdefault(tuple(shown(k, result.coordinates()[k]) for k in keys), []).append(result)
     sizes = "code", "modes", "dimension"
     rows = [[*keys, "photons per mode", "dB", *sizes, "rank", "infidelity", "stderr"]]
     for shared, group in groups.items():
         for rank, result in enumerate(sorted(group, key=lambda one: one.infidelity), 1):
             place = result.coordinates()
             named = [*shared, *energy_cells(place["epsilon"]), *(str(place[k]) for k in sizes)]
-            rows.append([*named, str(rank), f"{result.infidelity:.3e}", f"{result.stderr:.0e}"])
+            # The integral over a box of independent errors has no sampling error.
+            stderr = f"{result.stderr:.0e}" if result.stderr else "exact"
+            rows.append([*named, str(rank), f"{result.infidelity:.3e}", stderr])
     title = heading(results, title="Logical channel, decoded to the closest point")
     return f"{title}\n\n{aligned(rows, left=len(keys) + 3)}"

@@ -31,6 +31,15 @@ def varying(results: Sequence[Any]) -> list[str]:
     return [key for key in places[0] if count(key) > 1 and key not in implied]
 
 
+def shown(key: str, value: Any) -> str:
+    """A coordinate as text, without the last digits that a change of units leaves."""
+    if key in TIME_KEYS:
+        return as_time(value)
+    if isinstance(value, list):
+        return str([float(f"{x:.10g}") if isinstance(x, float) else x for x in value])
+    return str(float(f"{value:.10g}") if isinstance(value, float) else value)
+
+
 def heading(results: Sequence[Any], width: int = 100, title: str = "LRB") -> str:
     """The settings that the results share. Those that are switched off are left out."""
     places, unremarkable = (
@@ -39,7 +48,7 @@ def heading(results: Sequence[Any], width: int = 100, title: str = "LRB") -> str
     )
     pairs = [
         # A no-break space keeps each name on the line of its value.
-        f"{key} {as_time(value) if key in TIME_KEYS else value}".replace(" ", "\xa0")
+        f"{key} {shown(key, value)}".replace(" ", "\xa0", 1 if key == "durations" else -1)
         for key, value in places[0].items()
         if all(place[key] == value for place in places)
         if value not in (None, unremarkable.get(key))

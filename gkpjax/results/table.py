@@ -11,7 +11,7 @@ from .curves import Curve, Curves
 from .gate_errors import NOT_EXPONENTIAL
 from .intervals import Interval
 from .lifetimes import POOR_FIT
-from .places import heading, varying
+from .places import heading, shown, varying
 
 _USUAL_RATIOS = ("gs", "random-walk"), ("lift", "random-walk"), ("lift", "gs")
 _ERROR, _CROSSING = "error per gate [95%]", "1/e crossing [95%]"
@@ -92,10 +92,10 @@ def _curve_table(curve: Curve) -> str:
         numbers = [f"{getattr(curve, metric)[i]:.4g}" for metric in metrics]
         survival = f"{curve.survival[i]:.6f}"
         rows.append([str(length), survival, stderr, *per_gate, *numbers, str(curve.flagged[i])])
-    shown = rows if curve.flagged.any() else [row[:-1] for row in rows]
+    kept = rows if curve.flagged.any() else [row[:-1] for row in rows]
     fits = {"exponential": curve.exponential_goodness, "lifetime's fit": curve.fit_goodness}
     judged = [f"The {k} is {one}; p = {one.p_value:.2g}." for k, one in fits.items() if one]
-    return "\n".join([f"{curve.compiler} ({curve.sequences:,} sequences)", aligned(shown), *judged])
+    return "\n".join([f"{curve.compiler} ({curve.sequences:,} sequences)", aligned(kept), *judged])
 
 
 def _reasons(curve: Curve, details: bool) -> dict[str, str]:
@@ -155,7 +155,7 @@ def format_results(results: Sequence[Curves], details: bool = False) -> str:
     gates = [[*keys, "compiler", "gate", "its error [95%]"]]
     for result in results:
         place = result.coordinates()
-        cells = ["-" if place[key] is None else str(place[key]) for key in keys]
+        cells = ["-" if place[key] is None else shown(key, place[key]) for key in keys]
         gates += [cells + row for row in _gate_rows(result)]
         cells += energy_cells(place["epsilon"])
         rows += [[*cells, c.compiler, *_cells(c, columns, details)] for c in result]
