@@ -15,8 +15,10 @@ from .compilers.idle import IdleCompiler as IdleCompiler
 from .compilers.least_noise import LeastNoiseCompiler as LeastNoiseCompiler
 from .compilers.lift import LiftCompiler as LiftCompiler
 from .compilers.random_walk import RandomWalkCompiler as RandomWalkCompiler
-from .corrections.sbs import SBsRounds as SBsRounds
-from .corrections.sbs import sbs_rounds as sbs_rounds
+from .corrections.base import Correction as Correction
+from .corrections.choice import named_correction as named_correction
+from .corrections.sbs_rounds import SBsRounds as SBsRounds
+from .corrections.sbs_rounds import sbs_rounds as sbs_rounds
 from .decoders.base import Decoder as Decoder
 from .decoders.channel import LogicalChannel as LogicalChannel
 from .decoders.channel import logical_channel as logical_channel
@@ -43,6 +45,7 @@ from .lattice.named import square as square
 from .lattice.named import tesseract as tesseract
 from .lrb.batch import lrb_states as lrb_states
 from .lrb.batch import lrb_survival as lrb_survival
+from .lrb.gate_error import error_per_gate as error_per_gate
 from .lrb.smooth import smooth_lifetime as smooth_lifetime
 from .noise.averaging import dephasing_average as dephasing_average
 from .noise.channels import Amplification as Amplification
@@ -53,6 +56,7 @@ from .noise.channels import GaussianChannel as GaussianChannel
 from .noise.channels import Loss as Loss
 from .noise.device import Device as Device
 from .noise.device import load_device as load_device
+from .noise.kerr import Kerr as Kerr
 from .noise.selective import GateNoise as GateNoise
 from .noise.varying import StepContext as StepContext
 from .noise.varying import VaryingNoise as VaryingNoise
@@ -107,6 +111,8 @@ from .studies.optimizer import Optimum as Optimum
 from .studies.optimizer import minimize as minimize
 from .studies.parameters import Positive as Positive
 from .studies.parameters import Symplectic as Symplectic
+from .studies.period import PeriodOptimum as PeriodOptimum
+from .studies.period import best_correction_period as best_correction_period
 from .support.errors import AccuracyError as AccuracyError
 from .support.errors import InputError as InputError
 from .support.errors import Notice as Notice

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -10,6 +11,9 @@ _CACHE = Path(tempfile.gettempdir()) / f"gkpjax-tests-{os.getuid()}"
 _CACHE.mkdir(mode=0o700, exist_ok=True)
 os.environ["GKPJAX_CACHE_DIR"] = str(_CACHE)
 os.environ["MPLBACKEND"] = "Agg"
+
+# Tracing makes millions of objects, and each full collection walks every kernel so far.
+gc.set_threshold(100_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -1,4 +1,4 @@
-"""A new compiler, decoder or named noise is one file and one registry line.
+"""A new compiler, decoder, correction or named noise is one file and one registry line.
 
 The test adds one of each to a copy of the package, and uses them from a fresh process.
 """
@@ -46,8 +46,19 @@ class Jitter(Channel):
     def sample(self, modes, key):
         return DisplacementNoise(self.deviation**2).sample(modes, key)
 """
+CORRECTION = """
+import jax.numpy as jnp
+from .base import Correction
+
+class Passing(Correction):
+    name = "passing"
+
+    def apply(self, site, points, draws):
+        return points, jnp.zeros_like(points.e)
+"""
 # The file, its text, the line of the registry to follow, and the new line.
 ADDITIONS = [
+    ("corrections/passing.py", CORRECTION, ":Steane", '"passing": ".passing:Passing",'),
     ("compilers/negating.py", COMPILER, ":LiftCompiler", '"negating": ".negating:Negating",'),
     ("decoders/halving.py", DECODER, ":PauliDecoder", '"halving": ".halving:Halving",'),
     (
@@ -86,6 +97,8 @@ found = {
     "sweep": data("sweep study.toml --sequences 32"),
     "compile": data("compile h.stim --compiler negating --compare negating --jitter 0.05"),
     "old": data("lrb --compilers constant --lengths 1,3 --sequences 32 --out old.jsonl"),
+    "passed": data("lrb --compilers idle --correction passing --lengths 300 --out c.jsonl"),
+    "sampled": data("sample h.stim --correction passing --correct-every 1 --shots 64"),
     "library": float(gk.survival(shaken, decoder="halving")),
 }
 print(json.dumps(found))
@@ -93,7 +106,7 @@ print(json.dumps(found))
 
 
 @pytest.mark.slow
-def test_one_file_and_one_line_add_a_compiler_a_decoder_and_a_noise(tmp_path):
+def test_one_file_and_one_line_add_a_compiler_a_decoder_a_noise_and_a_correction(tmp_path):
     package = shutil.copytree(Path(gk.__file__).parent, tmp_path / "gkpjax")
     for name, source, anchor, line in ADDITIONS:
         (package / name).write_text(source)
@@ -116,6 +129,12 @@ def test_one_file_and_one_line_add_a_compiler_a_decoder_and_a_noise(tmp_path):
     assert "jitter is 0.05 there and 0.0 here" in found["other"]
     assert found["old"]["curves"][0]["sequences"] == 32
     assert ",jitter," in (tmp_path / "new.csv").read_text()
+
+    assert found["help"].count("passing") == 2
+    assert found["sampled"]["settings"]["correction"] == "passing"
+    idle = gk.run_lrb(gk.square(), compilers=["idle"], lengths=[300], initial="random", sequences=1)
+    passed = found["passed"]["curves"][0]["survival"]
+    np.testing.assert_allclose(passed, idle["idle"].survival, atol=0.012)
 
     # Negating every gate changes no survival, and the other two have released equivalents.
     expected = gk.run_lrb(gk.square(), sequences=32, displacement_noise=0.05**2, **plain)

@@ -77,7 +77,11 @@ def test_results_import_no_kernel():
     for module, imported in file_imports().items():
         if module.startswith("gkpjax.results."):
             others = {name for name in imported if name.split(".")[1] not in ("results", "support")}
-            assert others <= {"gkpjax.noise.registry"}, module
+            assert others <= {
+                "gkpjax.noise.registry",
+                "gkpjax.corrections.registry",
+                "gkpjax.decoders.advice",
+            }, module
 
 
 def test_layers_do_not_reach_for_private_names():

@@ -7,7 +7,7 @@ import click
 
 from ..lattice.registry import CODES
 from ..schedules.registry import CORRECT_AFTER
-from .options import combined, order_option
+from .options import choices, combined, order_option
 
 
 def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
@@ -19,10 +19,6 @@ def _coupling(ctx: click.Context, param: click.Parameter, text: str | None) -> A
     return [(int(edge[1]), int(edge[2])) for edge in edges if edge]
 
 
-def choices(table: dict[str, str]) -> str:
-    return " or ".join(f"{name} ({meaning})" for name, meaning in table.items())
-
-
 circuit_options = combined(
     click.option(
         "--code",
@@ -31,6 +27,7 @@ circuit_options = combined(
     ),
     order_option,
     click.option("--correct-after", help=f"Add corrections: {choices(CORRECT_AFTER)}."),
+    click.option("--correct-every", type=int, help="Correct every mode after so many TICKs."),
     click.option("--max-squeezing-db", type=float, help="Cap the squeezing of each step."),
     click.option(
         "--coupling",

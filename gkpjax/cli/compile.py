@@ -13,7 +13,7 @@ from ..schedules.registry import NOISE_AFTER
 from ..support.errors import InputError, Notice
 from ..support.files import write_text
 from . import options, running
-from .circuit_options import choices, circuit_options
+from .circuit_options import circuit_options
 from .output import claim_outputs
 
 
@@ -33,7 +33,7 @@ from .output import claim_outputs
 )
 @click.option(
     "--noise-after",
-    help=f"Where predictions charge the noise: {choices(NOISE_AFTER)}.  [default: steps]",
+    help=f"Where predictions charge the noise: {options.choices(NOISE_AFTER)}.  [default: steps]",
 )
 @click.option("--trajectories", default=128, help="Trajectories that average the dephasing.")
 @click.option("--samples", default=2**16, help="Terms drawn from a sum that is too long.")
@@ -89,9 +89,10 @@ def command(
     shared["code"] = load_code(code, order=order)
     circuit = read_circuit(file, keep_noise=keep_noise)
     stated: dict[str, Any] = {"epsilon": noise["epsilon"], "correct_after": correct_after}
+    stated["correct_every"] = period = shared.pop("correct_every")
     stated["noise"] = {name: value for name, value in given.items() if name != "epsilon"}
     predicts = bool(given or compare or noise_after)
-    if predicts and (correct_after or not circuit.is_plain):
+    if predicts and (correct_after or period or not circuit.is_plain):
         problem = (
             f"The circuit {circuit.obstacle or 'has corrections'}, so its error rates are not "
             "exact sums. `gkpjax sample` estimates them"

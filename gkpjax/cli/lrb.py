@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from ..compilers.registry import BENCHMARKED
+from ..lrb.registry import METHODS
 from ..support.errors import unknown_name
 from . import options, running
 from .options import NumberList
@@ -23,6 +24,9 @@ from .output import Output, curve_options, output_options
     default="zero",
     help="The logical input: zero, or random, with which every curve ends at 1/dimension.",
 )
+@options.correction_options(None)
+@click.option("--correct-every", type=int, help="Steps between two corrections.  [default: 1]")
+@click.option("--method", default="auto", help=f"{options.choices(METHODS)}.")
 @click.option("--interleave", metavar="GATE", help="Also run with this gate after each random one.")
 @click.option(
     "--gate-sequences", type=options.FILE, help="Your own sequences, one to a line: H, S, CX 0 1."

@@ -1,4 +1,4 @@
-"""gkpjax optimize: the best epsilon of each mode."""
+"""gkpjax optimize: the best epsilon of each mode, or the best period of a correction."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ import click
 from click.core import ParameterSource
 
 from ..compilers.registry import COMPILERS
+from ..corrections.registry import OPTIONS
 from ..noise.registry import NOISE_KEYS
 from ..support.errors import InputError, unknown_name
 from ..support.tables import aligned
@@ -35,6 +36,10 @@ _OBJECTIVES = "survival", "infidelity"
 @click.option("--compiler", default="lift", help=f"{COMPILERS}.")
 @click.option("--length", default=100, help="Steps in each random sequence.")
 @options.benchmark_options
+@options.correction_options(None)
+@click.option(
+    "--correct-every", type=NumberList(int), help="The periods to try.  [default: a search]"
+)
 @click.option("--sequences", default=256, help="Random sequences; with FILE, dephasing samples.")
 @click.option("--seed", default=0, help="Fixes the sequences and the dephasing.")
 @click.option("--steps", default=100, help="Most steps of the search.")
@@ -56,6 +61,9 @@ def command(
     Without FILE, it maximises the survival of random sequences. With a Stim or OpenQASM FILE, it
     minimises the mean number of that circuit's qubits that read wrong. Both are means over logical
     inputs. Noise follows every step; each strength takes one number, or one per mode: 0.999,0.99.
+
+    With --correction, it finds the period and the one epsilon with the least error per gate. For a
+    fixed epsilon, give both --bounds that value.
     """
     running.set_up_jax()
     from ..lattice.files.loading import load_code
@@ -70,6 +78,17 @@ def command(
     notice_heavy_loss(Loss(noise["transmissivity"]).transmissivity)
     if objective not in _OBJECTIVES:
         raise unknown_name("objective", objective, _OBJECTIVES)
+    correcting = {key: settings.pop(key) for key in ("correction", *OPTIONS)}
+    if correcting["correction"] or settings["correct_every"] or any(correcting.values()):
+        if file is not None or objective != "survival":
+            raise InputError("--correction applies to random sequences. Omit FILE and --objective.")
+        if _is_given("length") or _is_given("steps") or settings["start"] != 0.1:
+            raise InputError(
+                "With --correction, the search sets its own lengths, steps and start. Leave them "
+                "out. For a fixed epsilon, write --bounds 0.1,0.1."
+            )
+        return _best_period(chosen, noise, settings | correcting, plot, as_json)
+    del settings["correct_every"]
     if objective == "infidelity":
         if file is not None:
             raise InputError("A logical channel has no gates. Omit FILE, or --objective.")
@@ -91,6 +110,20 @@ def command(
         from ..plot import history, style
 
         style.save(history(best, label=objective), plot)
+
+
+def _best_period(code: Any, noise: dict, settings: dict, plot: Path | None, as_json: bool) -> None:
+    from ..studies.period import best_correction_period
+
+    unused = "length", "steps", "start", "correct_every"
+    own = {key: value for key, value in settings.items() if key not in unused}
+    own["bounds"] = own["bounds"] if _is_given("bounds") else None
+    best = best_correction_period(code, noise, periods=settings["correct_every"], **own)
+    options.print_json(best.to_dict()) if as_json else click.echo(str(best))
+    if plot:
+        from ..plot import history, style
+
+        style.save(history(best), plot)
 
 
 def _is_given(name: str) -> bool:

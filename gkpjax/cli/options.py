@@ -10,6 +10,7 @@ import click
 from click.core import ParameterSource
 
 from ..clifford.registry import GATE_SETS
+from ..corrections.registry import CORRECTIONS, OPTIONS
 from ..decoders.registry import DECODERS, FRAMES
 from ..lattice.registry import CODES
 from ..noise.registry import DEVICE_KEYS, STRENGTHS, USUAL, Strength
@@ -50,6 +51,20 @@ benchmark_options = combined(
 )
 
 
+def correction_options(default: str | None) -> Decorator:
+    own = (
+        click.option(
+            f"--{key.replace('_', '-')}", type=int if key == "sbs_rounds" else float, help=text
+        )
+        for key, text in OPTIONS.items()
+    )
+    return combined(click.option("--correction", default=default, help=f"{CORRECTIONS}."), *own)
+
+
+def choices(table: dict[str, str]) -> str:
+    return " or ".join(f"{name} ({meaning})" for name, meaning in table.items())
+
+
 def epsilon_options(name: str = "epsilon", **option: Any) -> Decorator:
     """--epsilon and its other spellings. The command gets whichever is given, as epsilon."""
 
@@ -70,6 +85,10 @@ def epsilon_options(name: str = "epsilon", **option: Any) -> Decorator:
     return combined(click.option("--epsilon", name, type=PER_MODE, **option), *others, converting)
 
 
+def _numbers_or_frequency(text: str) -> Any:
+    return text if "hz" in text.lower() else PER_MODE.convert(text, None, None)
+
+
 def noise_options(*, benchmark: bool) -> Decorator:
     """An option for each named noise. Outside a benchmark, one that is not given is None."""
 
@@ -79,6 +98,8 @@ def noise_options(*, benchmark: bool) -> Decorator:
             {"default": default} if benchmark else {"help": f"{text}  [default: {strength.off:g}]"}
         )
         settings: dict[str, Any] = {"type": PER_MODE, "help": text} | shown
+        if name == "kerr":
+            settings |= {"type": _numbers_or_frequency, "metavar": "KERR"}
         return click.option(f"--{name.replace('_', '-')}", **settings)
 
     def marking(command: Callable[..., Any]) -> Callable[..., Any]:

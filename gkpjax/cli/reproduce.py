@@ -45,6 +45,8 @@ def command(out: Path, quick: bool) -> None:
         with warnings.catch_warnings():
             # The baselines are meant to outgrow floats. The CSV files count those sequences.
             warnings.filterwarnings("ignore", ".*sequences are flagged", Notice)
+            # The verdict on Kerr counts these.
+            warnings.filterwarnings("ignore", ".*The Kerr model was checked", Notice)
             results[name] = run_sweep(study, out=out / f"{name}.jsonl", progress=True)
         write_csv([row for one in results[name] for row in one.to_rows()], out / f"{name}.csv")
     for name, ax in pictures.figures(results):

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from ..compilers.registry import COMPILERS
-from ..corrections.registry import CORRECTIONS
 from ..noise.registry import STRENGTHS
 from ..sampling.outer.registry import OUTER_DECODERS, SHOT_FORMATS
 from . import options, running
@@ -27,7 +26,7 @@ _EXPORTS = {
 @options.noise_options(benchmark=False)
 @circuit_options
 @click.option("--compiler", default="least-noise", help=f"One of {COMPILERS} that applies gates.")
-@click.option("--correction", default="teleport", help=f"{CORRECTIONS}.")
+@options.correction_options("teleport")
 @click.option("--outer-decoder", default="none", help=f"{OUTER_DECODERS}.")
 @click.option("--keep-noise", is_flag=True, help="Also apply the circuit's own Pauli noise.")
 @click.option("--seed", default=0, help="With its index, fixes a shot.")

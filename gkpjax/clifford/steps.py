@@ -51,6 +51,14 @@ class Steps(eqx.Module):
     def undo(self, product: LatticeGate, time: Int[Array, ""]) -> LatticeGate:
         """The base implementation of the inverse of the steps before `time`."""
 
+    def bank(self, banked: LatticeGate, product: LatticeGate) -> LatticeGate:
+        """The steps before a restart of the product, given those before the last one."""
+        return banked
+
+    @abc.abstractmethod
+    def undo_banked(self, banked: LatticeGate, product: LatticeGate, time: Array) -> Step:
+        """The inverse of all the steps, and the product since the last restart that it leaves."""
+
 
 def relift(table: LiftTable, gate: LatticeGate, lattice: Lattice) -> LatticeGate:
     """The table's implementation of the logical gate that `gate` performs."""
@@ -78,6 +86,12 @@ class TableSteps(Steps):
     def undo(self, product: LatticeGate, time: Array) -> LatticeGate:
         return relift(self.table, product.inverse(self.lattice), self.lattice)
 
+    def bank(self, banked: LatticeGate, product: LatticeGate) -> LatticeGate:
+        return self._step(product, banked).product
+
+    def undo_banked(self, banked: LatticeGate, product: LatticeGate, time: Array) -> Step:
+        return Step(self.undo(self.bank(banked, product), time), self.undo(banked, time))
+
     def _gate(self, key: PRNGKeyArray) -> LatticeGate:
         # Every modulus is below 2^16, which keeps the bias of a remainder under 2e-5.
         first, second = random_words(key)
@@ -101,6 +115,8 @@ class GivenSteps(Steps):
     inverses: LatticeGate
     start: Int[Array, ""]
     interleaved: Step | None = None
+    # Where the product restarts, what each of the `inverses` leaves of it.
+    remainders: LatticeGate | None = None
 
     def draw(self, product: LatticeGate, time: Array, key: PRNGKeyArray) -> Step:
         return jax.tree.map(lambda part: part[time - self.start], self.steps)
@@ -110,6 +126,10 @@ class GivenSteps(Steps):
 
     def undo(self, product: LatticeGate, time: Array) -> LatticeGate:
         return self.inverses[time - self.start]
+
+    def undo_banked(self, banked: LatticeGate, product: LatticeGate, time: Array) -> Step:
+        assert self.remainders is not None
+        return Step(self.undo(product, time), self.remainders[time - self.start])
 
 
 def listed_gates(lattice: Lattice, gates: Gates) -> LatticeGate | None:
@@ -156,7 +176,8 @@ def _only(lattice: Lattice, gate: OwnGates | None) -> LatticeGate | None:
 class HostSampler:
     """Draws a batch of sequences step by step, for codes whose group is too large for a table.
 
-    It also follows given sequences: those that are read at `length`.
+    It also follows given sequences: those that are read at `length`. With `restart`, the product
+    starts again after every so many steps.
     """
 
     def __init__(
@@ -167,6 +188,7 @@ class HostSampler:
         indices: Sequence[int],
         interleaved: OwnGates | None = None,
         length: int = 0,
+        restart: int = 0,
     ) -> None:
         require_short_lifts(lattice, gates)
         self.lattice, self.listed = lattice, listed_gates(lattice, gates)
@@ -175,6 +197,7 @@ class HostSampler:
         self.generators = [np.random.default_rng([seed, int(index)]) for index in indices]
         identity = LatticeGate.identity(lattice)
         self.product = jax.tree.map(lambda part: np.stack([part] * len(indices)), identity)
+        self._restart, self._banked, self._identity = restart, self.product, self.product
         self.time, self._queue = 0, np.zeros((len(indices), 0, *identity.matrix.shape), np.int64)
 
     def advance(self) -> GivenSteps:
@@ -186,28 +209,35 @@ class HostSampler:
             following = self._given(self._follow(fixed), self.time).steps
             given = dataclasses.replace(given, interleaved=following)
         self.time += 1
+        if self._restart and not self.time % self._restart:
+            self._banked, self.product = self._after(self.product, self._banked), self._identity
         return given
 
     def _follow(self, gate: LatticeGate) -> LatticeGate:
-        moved = gate @ self.product
+        self.product = self._after(gate, self.product)
+        return gate
+
+    def _after(self, gate: LatticeGate, product: LatticeGate) -> LatticeGate:
+        moved, lattice = gate @ product, self.lattice
         # The product of two long lifts may be past the floats' exact range; their labels are not.
-        labels = self._label(gate.matrix) @ self._label(self.product.matrix)
-        matrix = lift_labels(self.lattice, labels % self.lattice.d[:, None]).astype(float)
-        if self.listed is not None and lift_table(self.lattice) is None:
-            lattice = self.lattice
+        labels = self._label(gate.matrix) @ self._label(product.matrix)
+        matrix = lift_labels(lattice, labels % lattice.d[:, None]).astype(float)
+        if self.listed is not None and lift_table(lattice) is None:
             kept = descend(moved.matrix.astype(np.int64), lattice.dims, lattice.basis.T)
             better = lattice_cost(kept, lattice) < lattice_cost(matrix, lattice) + 1e-9
             matrix = np.where(better[:, None, None], kept, matrix)
-        self.product = with_phases(matrix, phases(moved, self.lattice), self.lattice)
-        return gate
+        return with_phases(matrix, phases(moved, lattice), lattice)
 
     def closing(self) -> GivenSteps:
         """The inverse of each sequence so far."""
-        inverse = self.product.inverse(self.lattice)
-        lifted = with_phases(
-            self._lift(inverse.matrix), phases(inverse, self.lattice), self.lattice
-        )
-        return self._given(lifted, self.time)
+        if not self._restart:
+            return self._given(self._undone(self.product), self.time)
+        given = self._given(self._undone(self._after(self.product, self._banked)), self.time)
+        return dataclasses.replace(given, remainders=self._undone(self._banked)[:, None])
+
+    def _undone(self, product: LatticeGate) -> LatticeGate:
+        inverse = product.inverse(self.lattice)
+        return with_phases(self._lift(inverse.matrix), phases(inverse, self.lattice), self.lattice)
 
     def _given(self, gate: LatticeGate, time: int) -> GivenSteps:
         step, inverse = jax.tree.map(lambda part: part[:, None], (Step(gate, self.product), gate))

@@ -77,6 +77,10 @@ class Compiler(Extensible):
         faithful = offset < (1e-6 if d.dtype == jnp.float64 else 1e-2) / d.max()
         return LatticeGate(exact.matrix, jnp.where(faithful, exact.shift, jnp.nan)) @ envelope
 
+    def improve(self, envelope: LatticeGate, aim: Any) -> LatticeGate:
+        # In a benchmark, one that `plans_for_noise` may change its choice, given the `Aim`.
+        return envelope
+
     def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
         # On the host, `step` is asked on all the modes, and its answer is checked.
         layout, envelope = progress.layout, progress.envelope

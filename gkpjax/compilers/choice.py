@@ -19,7 +19,8 @@ def as_compiler(compiler: Any, code: Code, *, walk_length: int = 2) -> Compiler:
     """The compiler for the undeformed `code`."""
     lattice = require_code(code)
     kind = type(compiler) if isinstance(compiler, Compiler) else COMPILERS[compiler]
-    if kind.step is Compiler.step and has_shortcut(kind, "plan"):
+    steps = kind.step is not Compiler.step or has_shortcut(kind, "step_in_lattice")
+    if not steps and has_shortcut(kind, "plan"):
         raise InputError(
             f"The {kind.name} compiler plans whole circuits, and cannot run a benchmark. "
             "Use lift here, or give it a circuit with `gkpjax compile` or `gkpjax sample`."

@@ -1,8 +1,14 @@
 """The least-noise compiler: the steps that leave the fewest predicted flips."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from jaxtyping import PRNGKeyArray
+
+from ..lattice.action import LatticeGate
+from ..lattice.code import Code
 from .base import Compiler
+from .improvement import Aim, improved
+from .lift import centred_lift
 from .planning.menu import nearby
 from .planning.planner import planned
 from .sites.task import Plan, Task
@@ -13,10 +19,21 @@ class LeastNoiseCompiler(Compiler):
 
     It carries the mean and covariance of the error under the stated noise, through resets,
     measurements and corrections, and looks ahead. Each step stays on its gate's own modes.
+
+    In a benchmark it starts from the choice of `lift`, and moves to the nearby envelope that leaves
+    the least error: at the coming correction, or else in the second moment of e.
     """
 
     name: ClassVar[str] = "least-noise"
     plans_for_noise: ClassVar[bool] = True
+
+    def step_in_lattice(
+        self, code: Code, envelope: LatticeGate, gate: LatticeGate, lifted: Any, key: PRNGKeyArray
+    ) -> LatticeGate:
+        return centred_lift(code.lattice, lifted, key)
+
+    def improve(self, envelope: LatticeGate, aim: Aim) -> LatticeGate:
+        return improved(envelope, aim)
 
     def plan(self, task: Task) -> Plan:
         return planned(task, nearby, foresight=True)

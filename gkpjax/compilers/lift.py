@@ -11,6 +11,7 @@ from ..circuits.instructions import Gate
 from ..clifford.steps import relift
 from ..lattice.action import LatticeGate, phases, shortest, with_phases
 from ..lattice.code import Code, require_code
+from ..lattice.lattice import Lattice
 from ..lifts.continuation import next_lift
 from ..lifts.table import LiftTable, lift_table
 from ..support import checks
@@ -71,10 +72,7 @@ class LiftCompiler(ExactCompiler):
         if lifted is None:
             assert self._table is not None
             lifted = relift(self._table, gate @ envelope, lattice)
-        axes = np.arange(2 * lattice.modes, dtype=np.uint32)
-        signs = 1 - 2 * ((random_words(key)[0] >> axes % 32) & 1).astype(lifted.shift.dtype)
-        nudge = signs / np.sqrt(1 + axes).astype(signs.dtype)
-        return LatticeGate(lifted.matrix, shortest(lifted.shift, lattice, nudge))
+        return centred_lift(lattice, lifted, key)
 
     def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
         # The limits are ignored here: a step that breaks them leads to `plan_within_limits`.
@@ -103,3 +101,11 @@ class LiftCompiler(ExactCompiler):
         choices = search(layout, progress.limits, gates, width)
         for (gate, _), choice in zip(gates, choices, strict=True):
             yield progress.envelope.centred(layout.signed(layout.base(gate), *choice))
+
+
+def centred_lift(lattice: Lattice, lifted: LatticeGate, key: PRNGKeyArray) -> LatticeGate:
+    """The lift with a shortest shift, which the key picks."""
+    axes = np.arange(2 * lattice.modes, dtype=np.uint32)
+    signs = 1 - 2 * ((random_words(key)[0] >> axes % 32) & 1).astype(lifted.shift.dtype)
+    nudge = signs / np.sqrt(1 + axes).astype(signs.dtype)
+    return LatticeGate(lifted.matrix, shortest(lifted.shift, lattice, nudge))

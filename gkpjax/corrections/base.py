@@ -1,55 +1,121 @@
-"""What the trajectory engine asks of a GKP correction."""
+"""What benchmarks and samplers ask of a GKP correction."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..gaussian.operation import Gaussian
+from ..lattice.code import Code
 from ..support.extensible import Extensible
 from ..support.numerics import AnyArray
 from ..trajectories.draws import Draws
-from ..trajectories.points import Points
+from ..trajectories.points import Points, fresh_covariance
 
 
-class Sites(NamedTuple):
-    """The summands of a code that are corrected together. Smaller ones are padded with zeros.
+class Site(NamedTuple):
+    """The modes that are corrected together, and what is known of them. Vectors are qqpp.
 
     Attributes:
-        quadratures: For each qubit, the row that reads the error along its logical X, then the one
-            along its logical Z, in units of those translations. Columns are q1, p1, q2, p2...
+        code: Their code.
+        epsilon: That of a fresh state of each.
+        envelope: The operation that has been applied to the last fresh state.
+        covariance: The predicted covariance of the error e.
+        count: The corrections that came before this one.
+        action: The envelope and its inverse as integer matrices on the dual lattice, if it is a
+            gate of the code.
     """
 
-    quadratures: Float[AnyArray, "sites values 2*modes"]
-    epsilon: Float[AnyArray, "sites modes"]
+    code: Code
+    epsilon: Float[AnyArray, " modes"]
+    envelope: Gaussian
+    covariance: Float[AnyArray, "dim dim"]
+    count: Int[AnyArray, ""]
+    action: tuple[Float[Array, "dim dim"], Float[Array, "dim dim"]] | None = None
+
+    @property
+    def quadratures(self) -> Float[AnyArray, "dim dim"]:
+        """Row k reads a point along `code.dual_generators[k]`, in units of that translation."""
+        return dual_coordinates(self.code, self.epsilon.dtype)
+
+
+def dual_coordinates(code: Code, dtype: np.dtype) -> Float[AnyArray, "dim dim"]:
+    return (code.to_lattice * code.lattice.d[:, None]).astype(dtype)
+
+
+class Corrected(NamedTuple):
+    points: Points
+    values: Float[Array, "dim shots"]
+    runaway: Bool[Array, " shots"] | None = None
 
 
 class LinearModel(NamedTuple):
-    """(y, e, values) = transfer @ (y, e) + noise of this covariance, on each site."""
+    """(y, e, values) = transfer @ (y, e) + shift + noise of this covariance."""
 
-    transfer: Float[np.ndarray, "sites 4*modes+values 4*modes"]
-    covariance: Float[np.ndarray, "sites 4*modes+values 4*modes+values"]
+    transfer: Float[np.ndarray, "3*dim 2*dim"]
+    shift: Float[np.ndarray, " 3*dim"]
+    covariance: Float[np.ndarray, "3*dim 3*dim"]
 
 
 class Correction(Extensible):
-    """A correction of whole sites, in no time. Name a new one in `registry.py`.
+    """An error correction between gates. Subclass it, set `name`, and define `apply`.
+
+    It acts on trajectories. Each has an ideal point y and an error e, and the modes are at y + e.
 
     Attributes:
-        gaussian: Whether `linear_model` is exact, which lets a sampler skip the trajectories.
+        keeps_envelope: If false, the state leaves with a round envelope at the origin, and a
+            benchmark's compiler starts afresh.
+        adaptive: Whether it uses `site.covariance` or `site.envelope` in a circuit. A sampler then
+            works those out, and corrects up to three modes as one site.
+        has_residues: Whether the fractional part of a value tells how likely its flip is.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str] = "custom"
+    keeps_envelope: ClassVar[bool] = True
+    adaptive: ClassVar[bool] = False
+    has_residues: ClassVar[bool] = True
+    # Whether `linear_model` is exact, which lets a sampler skip the trajectories.
     gaussian: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def apply(
-        self, sites: Sites, points: Points, draws: Draws
-    ) -> tuple[Points, Float[Array, "sites values shots"]]:
-        """The corrected points, and one value for each row of `sites.quadratures`.
+    def apply(self, site: Site, points: Points, draws: Draws) -> tuple[Any, ...]:
+        """The corrected `(y, e)`, each of shape [2 modes, shots], and values of that shape.
 
-        A value whose nearest integer is odd flips the qubit, and must have been taken out of e.
+        The integer nearest to value k is the power of `site.code.dual_generators[k]` that the
+        correction has left on the state as a logical error. That translation must have been taken
+        out of e. `draws.fold(i).vectors(rows, dtype)` gives independent normals for each i.
         """
 
-    @abc.abstractmethod
-    def linear_model(self, sites: Sites) -> LinearModel:
-        """The same on the host, as far as means and covariances go, for the error model."""
+    def linear_model(self, site: Site) -> LinearModel:
+        # For the error model, on the host. By default, e is read and the state is then fresh.
+        return renewing(site.quadratures, 0 * site.covariance, site.epsilon, None)
+
+    def notices(self, epsilon: np.ndarray) -> tuple[str, ...]:
+        # Where its model has not been checked.
+        return ()
+
+
+def corrected(correction: Correction, site: Site, points: Points, draws: Draws) -> Corrected:
+    new, *rest = correction.apply(site, points, draws)
+    return Corrected(Points(*new), *rest)
+
+
+def fresh_block(epsilon: Float[np.ndarray, " modes"]) -> Float[np.ndarray, "2*dim 2*dim"]:
+    """The covariance of (y, e) in a fresh state."""
+    each = fresh_covariance(np.tile(epsilon, 2))
+    return np.block([[np.diag(each[:, a, b]) for b in range(2)] for a in range(2)])
+
+
+def renewing(
+    read: np.ndarray, blur: np.ndarray, epsilon: np.ndarray, envelope: Gaussian | None
+) -> LinearModel:
+    """The values are `read` of e plus noise of covariance `blur`, and the state is replaced."""
+    size = len(read)
+    model = LinearModel(np.zeros((3 * size, 2 * size)), np.zeros(3 * size), np.eye(3 * size))
+    shape = np.kron(np.eye(2), np.eye(size) if envelope is None else envelope.symplectic)
+    model.transfer[2 * size :, size:] = read
+    model.shift[:size] = 0 if envelope is None else envelope.shift
+    model.covariance[: 2 * size, : 2 * size] = shape @ fresh_block(epsilon) @ shape.T
+    model.covariance[2 * size :, 2 * size :] = read @ blur @ read.T
+    return model

@@ -1,128 +1,88 @@
-"""Small-Big-small rounds, which stabilise a finite-energy code through one ancilla qubit."""
+"""sBs rounds as random moves of a trajectory, with an ideal ancilla. docs/sbs.md has the model."""
 
-from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array
 
-from ..gaussian.operation import Gaussian, identity, require_single
-from ..lattice.code import Code, require_code
 from ..support import checks
-from ..support.errors import InputError
-from ..support.numerics import (
-    AnyArray,
-    cast,
-    float_dtype,
-    matmul,
-    matvec,
-    symplectic_inverse,
-    times_omega,
-)
+from ..support.numerics import cast, matmul, small_sum, times_omega, vecmat
+from ..support.validity import sbs_notices
+from ..trajectories.draws import Draws, versine_and_sine
+from ..trajectories.points import Points
+from .base import Corrected, Correction, Site
+from .sbs_rounds import pulses
 
-_MAX_ROUNDS = 1_000_000
+_MAX_ROUNDS = 100_000
 
 
-class SBsRounds(eqx.Module):
-    """The result of `sbs_rounds`. Round r starts the ancilla in |+> and applies, in time order,
+class SBs(Correction):
+    """`sbs_rounds` rounds, or one for each generator. They carry on from the last correction."""
 
-        Rz(small_angle[r]) CT(small[r]), Rx(pi/2), Rz(big_angle[r]) CT(big[r]), Rx(-pi/2),
-        Rz(small_angle[r]) CT(small[r]), reset,
+    name: ClassVar[str] = "sbs"
+    has_residues: ClassVar[bool] = False
+    sbs_rounds: int | None = eqx.field(static=True)
 
-    where CT(v) = T(sigma_z v / 2) and Rk(t) = exp(-i t sigma_k / 2).
+    def __init__(self, *, sbs_rounds: int | None = None) -> None:
+        self.sbs_rounds = (
+            None if sbs_rounds is None else checks.integer("sbs_rounds", sbs_rounds, 1, _MAX_ROUNDS)
+        )
 
-    A round on generator s moves the ideal grid by s / 2 and leaves the envelope in place. Entry r
-    of `offset`, `gauge` and `paulis` describes the grid after r rounds: its translation, the phase
-    of each generator in turns, and the same translation as powers of each logical X (entry 0) and
-    Z (entry 1). A power is half-integer where an odd qudit's gauge is flipped.
+    def apply(self, site: Site, points: Points, draws: Draws) -> Corrected:
+        generators = cast(site.code.generators, points.e.dtype)
+        size, centre = len(generators), site.envelope.shift[:, None]
+        rounds = self.sbs_rounds or size
+        smalls, stretches = pulses(generators, site.epsilon, site.envelope.symplectic)
+
+        def one_round(number: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
+            (y, e), runaway = state
+            which = (site.count % size * rounds + number) % size
+            s, small, stretch = generators[which], smalls[which], stretches[which]
+            x, stream = y + e - centre, draws.fold(number)
+            bias = 2 * np.pi * _wedge(small, x)
+            syndrome = 2 * np.pi * (_wedge(s, e) + _wedge(stretch, x))
+            area = np.pi * small_sum(times_omega(s + stretch) * small)
+            moves = stream.once(lambda: _moves(bias, syndrome, area, *stream.uniforms(e.dtype)))
+            k, j = moves.real[None] / 2, moves.imag[None] / 2
+            moved = Points(y + k * s[:, None], e + k * stretch[:, None] + j * small[:, None])
+            return moved, runaway | (jnp.abs(bias) > np.pi)
+
+        start = points, jnp.zeros(len(draws.shots), bool)
+        (y, e), runaway = jax.lax.fori_loop(np.int32(0), np.int32(rounds), one_round, start)
+        # Moving a lattice vector from e to y changes nothing, and keeps e small.
+        paulis = jnp.round(matmul(site.quadratures, e))
+        flips = matmul(site.code.dual_generators.T.astype(e.dtype), paulis)
+        return Corrected(Points(y + flips, e - flips), paulis, runaway)
+
+    def notices(self, epsilon: np.ndarray) -> tuple[str, ...]:
+        return sbs_notices(epsilon=float(np.max(epsilon)))
+
+
+def _wedge(vector: Array, points: Array) -> Array:
+    return vecmat(times_omega(vector), points)
+
+
+def _moves(bias: Array, syndrome: Array, area: Array, coin: Array, die: Array) -> tuple:
+    """The multiples of half the big pulse and of half the small one.
+
+    The second has a signed law. Three points keep its mean and, within the clips, three more
+    moments.
     """
-
-    code: Code
-    epsilon: Float[Array, " modes"]
-    envelope: Gaussian
-    generator: Int[Array, " rounds"]
-    small: Float[Array, "rounds dim"]
-    big: Float[Array, "rounds dim"]
-    small_angle: Float[Array, " rounds"]
-    big_angle: Float[Array, " rounds"]
-    offset: Float[Array, "rounds+1 dim"]
-    gauge: Float[Array, "rounds+1 dim"]
-    paulis: Float[Array, "rounds+1 2 qudits"]
-
-    def __len__(self) -> int:
-        return self.generator.shape[-1]
-
-
-def sbs_rounds(
-    code: Code,
-    epsilon: ArrayLike = 0.1,
-    *,
-    envelope: Gaussian | None = None,
-    rounds: int | Sequence[int] | None = None,
-) -> SBsRounds:
-    """The rounds that drive any state towards those of `grid_state` with the same arguments.
-
-    `rounds` is a number of rounds, which cycle through `code.generators`, or the index of each
-    round's generator. The default is one cycle.
-
-    >>> cycle = gk.sbs_rounds(gk.square(), epsilon=0.1)
-    >>> cycle.big.round(3).tolist(), cycle.paulis[-1].tolist()
-    ([[1.421, 0.0], [0.0, 1.421]], [[1.0], [1.0]])
-    """
-    lattice = require_code(code)
-    widths = checks.per_mode("epsilon", checks.positive_epsilon(epsilon), code.modes)
-    envelope = identity(code.modes) if envelope is None else envelope
-    require_single("envelope", envelope, code.modes)
-    order = _order(rounds, 2 * code.modes)
-    # Two rounds on one generator add a stabilizer, so the tracking needs only parities.
-    counts = np.cumsum(np.arange(2 * code.modes) == np.append(-1, order)[:, None], axis=0) % 2
-    given = code.presentation.generators
-    gauge = (code.gauge + counts @ np.rint(times_omega(given) @ given.T) / 2) % 1
-    canonical = counts @ np.rint(np.linalg.solve(lattice.basis.T, given.T).T) % 2
-    paulis = (canonical * lattice.d / 2).reshape(len(counts), 2, -1)
-    paulis = paulis[..., np.array(lattice.logical_pairs, dtype=int)]
-    parts = widths, envelope, code.generators, counts / 2, gauge, paulis
-    return _rounds(code, order, *cast(parts, float_dtype(code, widths, envelope)))
-
-
-def _order(rounds: int | Sequence[int] | None, size: int) -> np.ndarray:
-    if rounds is None:
-        return np.arange(size, dtype=np.int32)
-    if not np.iterable(rounds):
-        return np.arange(checks.integer("rounds", rounds, 1, _MAX_ROUNDS), dtype=np.int32) % size
-    order = [checks.integer("Each entry of rounds", index, 0, size - 1) for index in rounds]
-    if not order:
-        raise InputError("rounds is empty. Give a number of rounds, or indices such as [0, 1].")
-    return np.array(order, dtype=np.int32)
-
-
-@eqx.filter_jit
-def _rounds(
-    code: Code,
-    order: AnyArray,
-    epsilon: Array,
-    envelope: Gaussian,
-    generators: Array,
-    halves: Array,
-    gauge: Array,
-    paulis: Array,
-) -> SBsRounds:
-    shape, widths, s = envelope.symplectic, jnp.tile(epsilon, 2)[None], generators[order]
-    small = matmul(times_omega(s), shape * jnp.sinh(widths), shape.T) / 2
-    # cosh - 1, written so that a small epsilon loses no digits.
-    stretch = matmul(s, symplectic_inverse(shape).T * 2 * jnp.sinh(widths / 2) ** 2, shape.T)
-    phase = gauge[jnp.arange(len(order)), order]
-    return SBsRounds(
-        code,
-        epsilon,
-        envelope,
-        order,
-        small,
-        s + stretch,
-        -2 * np.pi * matvec(times_omega(small), envelope.shift),
-        -2 * np.pi * (phase + matvec(times_omega(stretch), envelope.shift)),
-        matmul(halves, generators),
-        gauge,
-        paulis,
-    )
+    (bias_versine, bias_sine), (versine, sine) = map(versine_and_sine, (bias, syndrome))
+    bias_cosine, lean = 1 - bias_versine, jnp.sin(area)
+    m1 = -jnp.abs(sine) * (bias_cosine + lean)
+    m2 = 2 * (1 + (1 - versine) * jnp.cos(area))
+    m3 = -jnp.abs(sine) * (bias_cosine + 4 * lean)
+    variance = jnp.maximum(m2 - m1**2, 1e-6)
+    fourth = (4 * m2 - 4 * m3 * m1 + 6 * m2 * m1**2 - 3 * m1**4) / variance
+    fourth = jnp.clip(fourth, variance, jnp.maximum(14 - 8 * area, 4))
+    skew = (m3 - 3 * m1 * m2 + 2 * m1**3) / (2 * variance)
+    skew = jnp.clip(skew, 0, jnp.sqrt(jnp.maximum(fourth - variance, 0)) / 2)
+    reach = jnp.sqrt(fourth - 3 * skew**2)
+    up, down = (variance / (2 * reach * (reach + side * skew)) for side in (1, -1))
+    step = m1 + jnp.where(die < up, skew + reach, jnp.where(die < up + down, skew - reach, 0))
+    big = jnp.where(2 * coin < 1 + bias_sine, 1, -1).astype(step.dtype)
+    return big, jnp.where(sine > 0, step, -step)

@@ -1,38 +1,79 @@
-"""Teleportation through a fresh Bell pair, with each quadrature rounded alone."""
+"""Teleportation through fresh Bell pairs. It sees e plus the error of the pairs' near halves."""
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from ..decoders.rounding import Cell, cell_of
+from ..support.linalg import inverse
+from ..support.numerics import AnyArray, congruence, matmul, namespace
+from ..trajectories.points import fresh_variances
+from .ancillas import WithAncillas
+from .base import Site
+from .renewal import Renewal
 
-from ..support.numerics import matmul
-from ..trajectories.draws import Draws, q_and_p
-from ..trajectories.points import Points, fresh_covariance, fresh_points, fresh_variances
-from .base import Correction, LinearModel, Sites
 
-
-class Teleport(Correction):
-    """Sees e plus the error of the pair's near half, and leaves the fresh far half."""
+class Teleport(WithAncillas, Renewal):
+    """Rounds each quadrature alone."""
 
     name: ClassVar[str] = "teleport"
+    keeps_envelope: ClassVar[bool] = False
     gaussian: ClassVar[bool] = True
 
-    def apply(self, sites: Sites, points: Points, draws: Draws) -> tuple[Points, Array]:
-        deviation = jnp.sqrt(fresh_variances(sites.epsilon)[0])[..., None, None]
-        normals = q_and_p(*draws.fold(0).normals(sites.epsilon.shape, points.e.dtype))
-        seen = (points.e + deviation * normals).reshape(len(deviation), -1, len(draws.shots))
-        return fresh_points(sites.epsilon, draws.fold(1)), matmul(sites.quadratures, seen)
+    def fresh_epsilon(self, site: Site) -> AnyArray:
+        return self.ancillas(site)
 
-    def linear_model(self, sites: Sites) -> LinearModel:
-        read, epsilon = sites.quadratures, np.repeat(sites.epsilon, 2, axis=1)
-        count, values, size = read.shape
-        transfer = np.zeros((count, 2 * size + values, 2 * size))
-        transfer[:, 2 * size :, size:] = read
-        covariance = np.zeros((count, 2 * size + values, 2 * size + values))
-        fresh = np.einsum("siab,ij->saibj", fresh_covariance(epsilon), np.eye(size))
-        covariance[:, : 2 * size, : 2 * size] = fresh.reshape(count, 2 * size, 2 * size)
-        covariance[:, 2 * size :, 2 * size :] = (
-            read * fresh_variances(epsilon)[0][:, None] @ read.mT
-        )
-        return LinearModel(transfer, covariance)
+    def blur(self, site: Site) -> AnyArray:
+        # The beam splitter of a Bell measurement halves the signal's variance.
+        variance = fresh_variances(self.ancillas(site))[0] + 2 * self.detector_variance(site)
+        xp = namespace(variance)
+        return xp.diag(xp.tile(xp.sqrt(variance), 2))
+
+    def cell(self, site: Site) -> Cell:
+        return Cell()
+
+
+class TeleportLikely(Teleport):
+    """Picks the closest point in the metric of the known covariance of what it sees."""
+
+    name: ClassVar[str] = "teleport-likely"
+    adaptive: ClassVar[bool] = True
+    gaussian: ClassVar[bool] = False
+
+    def cell(self, site: Site) -> Cell:
+        blur = self.blur(site)
+        seen = congruence(site.quadratures, site.covariance + matmul(blur, blur.T))
+        return cell_of(inverse(seen))
+
+
+class TeleportMatched(Teleport):
+    """The pairs are given the data's envelope M. It rounds M^-1 e, and the state keeps M."""
+
+    name: ClassVar[str] = "teleport-matched"
+    keeps_envelope: ClassVar[bool] = True
+    adaptive: ClassVar[bool] = True
+    gaussian: ClassVar[bool] = False
+
+    def blur(self, site: Site) -> AnyArray:
+        variance, shape = fresh_variances(self.ancillas(site))[0], site.envelope.symplectic
+        xp = namespace(variance, shape)
+        pairs = shape * xp.tile(xp.sqrt(variance), 2)[None]
+        if self.efficiency is None:
+            return pairs
+        # The floor keeps the derivative of the root finite at perfect efficiency.
+        detectors = xp.sqrt(2 * self.detector_variance(site) + 1e-30)
+        return xp.concatenate([pairs, detectors * xp.eye(len(shape), dtype=shape.dtype)], axis=1)
+
+    def cell(self, site: Site) -> Cell:
+        if site.action is not None:
+            return Cell(from_own=site.action[0], to_own=site.action[1])
+        dual = site.code.dual_generators.T.astype(site.epsilon.dtype)
+        action = matmul(site.quadratures, site.envelope.symplectic, dual)
+        return cell_of(inverse(matmul(action, action.T)))
+
+
+class TeleportMatchedLikely(TeleportMatched):
+    """Matched pairs, decoded by likelihood."""
+
+    name: ClassVar[str] = "teleport-matched-likely"
+
+    def cell(self, site: Site) -> Cell:
+        return TeleportLikely.cell(self, site)  # type: ignore[arg-type]

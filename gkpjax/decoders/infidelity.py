@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..gaussian.operation import identity
@@ -22,7 +21,7 @@ from ..support.errors import InputError, Notice
 from ..support.linalg import factor_of
 from ..support.numerics import cast, float_dtype, matmul, matvec
 from ..trajectories.points import error_covariance, too_large_epsilon
-from .rounding import EXACT_CELL, Cell, cell_of, escapes, euclidean_facets
+from .rounding import Cell, escapes, nearest_cell
 
 _PAIRS_OF_FACETS = 2**28
 _PAIRS_AT_ONCE = 2**18
@@ -72,20 +71,6 @@ def channel_infidelity(
     return Estimate(errors.mean(), jnp.zeros_like(stderr), stderr)
 
 
-def nearest_cell(code: Code, dtype: np.dtype) -> Cell:
-    """The cell of closest-point decoding."""
-    dual = cast(code.dual_generators, dtype)
-    metric = matmul(dual, dual.T)
-    if code.deformation is None:
-        return Cell(facets=euclidean_facets(code.lattice).astype(dtype), metric=metric)
-    if len(metric) > EXACT_CELL:
-        raise InputError(
-            f"Closest points follow a deformation on at most {EXACT_CELL // 2} modes. On more, "
-            "build the lattice anew with Code.from_generators(code.generators, code.gauge)."
-        )
-    return cell_of(metric)
-
-
 @eqx.filter_jit
 def _errors(
     code: Code, cell: Cell, noise: StepNoise, epsilon: Array, key: Array, steps: int, samples: int
@@ -104,7 +89,7 @@ def _errors(
         factor = matmul(read, factor_of(error_covariance(error, epsilon)))
         with fixed_draws():
             draw = jax.random.normal(jax.random.fold_in(own, 0), (size + 1,), jnp.float32)
-        weights, paulis = escapes(cell, matvec(read, error.shift), factor, draw.astype(dtype))
+        weights, paulis, *_ = escapes(cell, matvec(read, error.shift), factor, draw.astype(dtype))
         return jnp.sum(weights * modulo(paulis, orders).any(0))
 
     batch = min(samples, max(_PAIRS_AT_ONCE // len(cell.facets) ** 2, 1), 1024)  # type: ignore

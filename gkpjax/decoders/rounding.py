@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 
 from ..lattice import geometry
 from ..lattice.automorphisms import phase_space_indices
+from ..lattice.code import Code
 from ..lattice.lattice import Lattice
 from ..support.errors import InputError
-from ..support.numerics import AnyArray, congruence, matmul, matvec, small_sum
+from ..support.numerics import AnyArray, cast, congruence, matmul, matvec, small_sum
 
 # Up to this many coordinates, a cell of any metric is found whole.
 EXACT_CELL = 6
@@ -114,6 +115,26 @@ def cell_of(metric: Float[Array, "dim dim"]) -> Cell:
     return Cell(to_own, from_own, facets, own)
 
 
+def nearest_cell(code: Code, dtype: np.dtype) -> Cell:
+    """The cell of closest-point decoding."""
+    dual = cast(code.dual_generators, dtype)
+    metric = matmul(dual, dual.T)
+    if code.deformation is None:
+        return Cell(facets=euclidean_facets(code.lattice).astype(dtype), metric=metric)
+    if len(metric) > EXACT_CELL:
+        raise InputError(
+            f"Closest points follow a deformation on at most {EXACT_CELL // 2} modes. On more, "
+            "build the lattice anew with Code.from_generators(code.generators, code.gauge)."
+        )
+    return cell_of(metric)
+
+
+def closest_cell(code: Code, dtype: np.dtype) -> Cell:
+    """The same, as a box where it is one."""
+    is_box = code.deformation is None and code.lattice.is_rectangular
+    return Cell() if is_box else nearest_cell(code, dtype)
+
+
 def _reduced(metric: Array) -> tuple[Array, Array]:
     """U^-1 and U, where no column of U can be shortened by a multiple of another."""
     size, identity = len(metric), jnp.eye(len(metric), dtype=metric.dtype)
@@ -133,10 +154,17 @@ def _reduced(metric: Array) -> tuple[Array, Array]:
 
 
 class Escapes(NamedTuple):
-    """The mean over draws of sum_j weights[j] f(paulis[:, j]) is that of f, if f(0) = 0."""
+    """The mean over draws of sum_j weights[j] f(paulis[:, j]) is that of f, if f(0) = 0.
+
+    Attributes:
+        points: The errors that give the Paulis, in the cell's own basis.
+        union: The sum of the probabilities beyond each slab, which bounds that of the weights.
+    """
 
     weights: Float[Array, " lines"]
     paulis: Float[Array, "dim lines"]
+    points: Float[Array, "dim lines"]
+    union: Float[Array, ""]
 
 
 def escapes(
@@ -145,12 +173,14 @@ def escapes(
     factor: Float[Array, "dim rank"],
     draw: Float[Array, " rank+1"],
     read: np.ndarray | None = None,
+    sample_frequent: bool = False,
 ) -> Escapes:
     """How the error N(mean, factor factor^T) leaves the cell, from one standard normal `draw`.
 
     The outside is divided by the first slab that a point is beyond. Each part is integrated exactly
     along its slab's normal, on a line through the draw, so a rare error costs no more than a
-    frequent one. `read` picks the coordinates of a box that matter.
+    frequent one. `read` picks the coordinates of a box that matter. With `sample_frequent`, the
+    weights never sum to more than 1.
     """
     mean, factor = cell.own(mean[:, None])[:, 0], cell.own(factor)
     if cell.facets is not None:
@@ -173,7 +203,12 @@ def escapes(
     moves = jnp.concatenate([depth[: len(met)] - met, -depth[len(met) :] - met])
     lines = jnp.tile(matmul(factor, along.T), 2) * moves[None]
     points = (mean + matvec(factor, draw[1:]))[:, None] + lines
-    return Escapes(weights, cell.given(cell._closest_own(points)))
+    union = jnp.sum(ndtr(low) + ndtr(-high))
+    # Past a union of 1 errors are frequent, and the draw itself is the steadier estimate.
+    first, plain = np.arange(len(weights)) == 0, (union > 1) & sample_frequent
+    points = jnp.where(plain, (mean + matvec(factor, draw[1:]))[:, None], points)
+    weights = jnp.where(plain, first.astype(weights.dtype), weights)
+    return Escapes(weights, cell.given(cell._closest_own(points)), points, union)
 
 
 def _within_earlier_slabs(cosines: Array, met: Array, low: Array, high: Array) -> tuple:

@@ -1,6 +1,8 @@
 """One- and two-mode states in Fock space, as dynamiqs arrays. This needs the `fock` extra."""
 
+from .channels import apply
 from .conversion import FockState, from_grid_state
+from .readout import survival
 from .simulation import SBsRun, simulate_sbs
 
-__all__ = ["FockState", "SBsRun", "from_grid_state", "simulate_sbs"]
+__all__ = ["FockState", "SBsRun", "apply", "from_grid_state", "simulate_sbs", "survival"]

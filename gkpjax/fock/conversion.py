@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..states.estimate import resolve_tolerance
 from ..states.state import GridState, require_state
 from ..support import checks
 from ..support.errors import AccuracyError, InputError, Notice, import_extra
-from ..support.numerics import cast
+from ..support.numerics import cast, complex_dtype
 from .bargmann import square_root
 
 _MAX_CUTOFF, _MAX_LEVELS = 800, 10_000
@@ -107,3 +108,44 @@ def from_grid_state(
     error = max(1 - float(weight), 0.0)
     report_truncation(error, "The Fock state")
     return FockState(dq.asqarray(cast(array, dtype), dims=cutoffs), error)
+
+
+def as_density(initial: Any, cutoffs: tuple[int, ...], dtype: np.dtype) -> Array:
+    levels = math.prod(cutoffs)
+    if initial is None:
+        initial = np.eye(levels, 1)
+    if isinstance(initial, GridState):
+        if initial.modes != len(cutoffs):
+            raise InputError(f"The state has {initial.modes} mode(s); the code has {len(cutoffs)}.")
+        initial = from_grid_state(initial, cutoffs)
+    if isinstance(initial, FockState):
+        initial = initial.array
+    if isinstance(initial, dynamiqs().QArray):
+        if len(initial.dims) > 1 and initial.dims != cutoffs:
+            raise InputError(f"The state has cutoffs {initial.dims}, but cutoff is {cutoffs}.")
+        initial = initial.to_jax()
+    array = checks.finite_array("The state", initial, allow_complex=True)
+    if array.shape not in ((levels,), (levels, 1), (levels, levels)):
+        raise InputError(
+            f"The state must be a GridState, or a ket or density matrix of {levels} levels; "
+            f"got shape {array.shape}."
+        )
+    array = array if checks.is_traced(array) else np.asarray(array)
+    if array.size == levels:
+        array = array.reshape(-1, 1) * array.reshape(1, -1).conj()
+    if not checks.is_traced(array):
+        is_hermitian = np.abs(array - array.conj().T).max() < 1e-5
+        if not (is_hermitian and np.trace(array).real <= 1 + 1e-4):
+            raise InputError("The state must be a normalised ket or a Hermitian density matrix.")
+    return array.astype(complex_dtype(dtype)).reshape(cutoffs * 2)
+
+
+def own_cutoffs(state: Any, cutoff: int | Sequence[int] | None, modes: int | None = None) -> tuple:
+    """The cutoffs of a dynamiqs array, unless they are given."""
+    array = state.array if isinstance(state, FockState) else state
+    dims = getattr(array, "dims", None)
+    if cutoff is None and dims is None:
+        raise InputError("Only a dynamiqs array knows its cutoff. Pass cutoff for this state.")
+    given = dims if cutoff is None else cutoff
+    own = getattr(state, "modes", None) or np.size(given if dims is None else dims)
+    return checked_cutoffs(given, modes or own)  # type: ignore[arg-type]

@@ -1,37 +1,37 @@
-"""sBs rounds with loss, on a density matrix with one axis per mode and side."""
+"""sBs rounds with noise and gates, on a density matrix with one axis per mode and side."""
 
+import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..corrections.sbs import SBsRounds
+from ..clifford.coordinates import code_preserving
+from ..corrections.sbs_rounds import SBsRounds
+from ..gaussian.operation import Gaussian
 from ..lattice.code import Code
-from ..noise.channels import Loss
+from ..noise.channels import Dephasing, Loss
+from ..noise.kerr import Kerr
 from ..states.characteristic import phase_space_points
 from ..states.preparation import grid_state
-from ..states.state import GridState
 from ..support import checks
 from ..support.errors import InputError
-from ..support.numerics import AnyArray, cast, complex_dtype, float_dtype, times_omega, turns
-from .conversion import (
-    FockState,
-    checked_cutoffs,
-    dynamiqs,
-    from_grid_state,
-    report_truncation,
-    square_roots,
-)
+from ..support.numerics import cast, float_dtype, times_omega, turns
+from .channels import after_noise
+from .conversion import as_density, checked_cutoffs, dynamiqs, report_truncation, square_roots
+from .operators import conjugated, einsum, expectations, translations, working_size
+from .readout import zero_projectors
+from .unitaries import after_gate
 
-_einsum = functools.partial(jnp.einsum, precision="highest")
-_LONGEST_SHIFT = 20.0
+# The times within the big pulse at which the ancilla may decay.
+_DECAY_TIMES = 16
 
 
 class SBsRun(eqx.Module):
@@ -39,7 +39,8 @@ class SBsRun(eqx.Module):
 
     `code_fidelity` is the weight in the finite-energy code space of the tracked gauge; it is None
     if the rounds are traced. `truncation_error` is the probability lost past the cutoff so far.
-    Nothing is renormalised.
+    Nothing is renormalised. `survival`, if it was asked for, is the probability that every qudit
+    reads zero by homodyne detection, once the rounds' own translation of the grid is undone.
     """
 
     state: Any
@@ -47,6 +48,7 @@ class SBsRun(eqx.Module):
     code_fidelity: Float[Array, " rounds+1"] | None
     characteristic: Complex[Array, "rounds+1 *points"] | None
     truncation_error: Float[Array, " rounds+1"]
+    survival: Float[Array, " rounds+1"] | None = None
 
 
 def simulate_sbs(
@@ -55,12 +57,24 @@ def simulate_sbs(
     *,
     cutoff: int | Sequence[int],
     transmissivity: ArrayLike = 1.0,
+    dephasing: ArrayLike = 0.0,
+    kerr: ArrayLike | Kerr = 0.0,
+    ancilla_decay: ArrayLike = 0.0,
+    gates: Mapping[int, Gaussian] | None = None,
+    survival: bool = False,
     points: Float[ArrayLike, "*points dim"] | None = None,
 ) -> SBsRun:
-    """Run the rounds with an ideal ancilla, and with loss after each round.
+    """Run the rounds, with Kerr, loss and dephasing after each.
 
     `initial` is a `GridState`, or a ket or density matrix in Fock space; it is the vacuum by
     default. The characteristic function is recorded at `points`.
+
+    Args:
+        kerr: K t of one round, or a `Kerr` with its counter-rotation.
+        ancilla_decay: The probability that the excited ancilla decays during a big pulse.
+        gates: Gates of the code, each under the number of rounds that come before it. Entry r of
+            the result follows gate r.
+        survival: Whether to read the survival after each round.
 
     >>> run = gk.fock.simulate_sbs(gk.sbs_rounds(gk.square(), 0.15, rounds=20), cutoff=80)
     >>> round(float(run.code_fidelity[-1]), 3)
@@ -73,53 +87,81 @@ def simulate_sbs(
     cutoffs = checked_cutoffs(cutoff, modes)
     # Host work on whatever is concrete must not be staged by a caller's jit.
     with jax.ensure_compile_time_eval():
-        dq = dynamiqs()
-        kept = checks.per_mode("transmissivity", Loss(transmissivity).transmissivity, modes)
-        lossless = not checks.is_traced(kept) and np.all(np.asarray(kept) == 1)
+        dq, noise = dynamiqs(), _noise(kerr, transmissivity, dephasing, ancilla_decay, modes)
+        gates = _checked_gates(gates, rounds)
+        rounds = _tracked(rounds, gates) if gates else rounds
         given = np.zeros((0, 2 * modes)) if points is None else points
         where = checks.concrete("points", phase_space_points(given, 2 * modes, dtype))
         flat = where.reshape(-1, 2 * modes)
         shifts = rounds.code.presentation.generators, rounds.small, rounds.big, flat
-        sizes = tuple(_working_size(size, *shifts) for size in cutoffs)
+        sizes = tuple(working_size(size, *shifts) for size in cutoffs)
         spaces = None if checks.is_traced(rounds) else _code_spaces(rounds, cutoffs)
-        inputs = _density(initial, cutoffs, dtype), None if lossless else kept, spaces
-    pulses = rounds.small, rounds.big, rounds.small_angle, rounds.big_angle
-    final, (photons, fidelity, chi, trace) = _run(*cast(inputs, dtype), pulses, flat, sizes)
+        zeros = zero_projectors(rounds.code, rounds.offset, cutoffs) if survival else None
+        inputs = as_density(initial, cutoffs, dtype), noise, (spaces, zeros)
+    density, noise, tables = cast(inputs, dtype)
+    pulses, parts = (rounds.small, rounds.big, rounds.small_angle, rounds.big_angle), []
+    for start, stop in itertools.pairwise([0, *gates, len(rounds)]):
+        density = after_gate(gates[start], density) if parts else density
+        own = tuple(part[start:stop] for part in pulses)
+        density, records = _run(density, noise, tables, own, start, flat, sizes)
+        # A gate replaces the last entry with the one that follows it.
+        parts.append(
+            jax.tree.map(lambda x: x[:-1], records) if len(parts) < len(gates) else records
+        )
+    photons, fidelity, chi, trace, alive = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
     error = jnp.maximum(1 - trace, 0)
     if not checks.is_traced(error):
         report_truncation(float(np.asarray(error)[-1]), "The simulation")
     chi = None if points is None else chi.reshape(len(chi), *where.shape[:-1])
-    return SBsRun(dq.asqarray(final, dims=cutoffs), photons, fidelity, chi, error)
+    final = dq.asqarray(density.reshape(math.prod(cutoffs), -1), dims=cutoffs)
+    return SBsRun(final, photons, fidelity, chi, error, alive)
 
 
-def _density(initial: Any, cutoffs: tuple[int, ...], dtype: np.dtype) -> Array:
-    levels = math.prod(cutoffs)
-    if initial is None:
-        initial = np.eye(levels, 1)
-    if isinstance(initial, GridState):
-        if initial.modes != len(cutoffs):
-            raise InputError(f"initial has {initial.modes} mode(s); the code has {len(cutoffs)}.")
-        initial = from_grid_state(initial, cutoffs)
-    if isinstance(initial, FockState):
-        initial = initial.array
-    if isinstance(initial, dynamiqs().QArray):
-        if len(initial.dims) > 1 and initial.dims != cutoffs:
-            raise InputError(f"initial has cutoffs {initial.dims}, but cutoff is {cutoffs}.")
-        initial = initial.to_jax()
-    array = checks.finite_array("initial", initial, allow_complex=True)
-    if array.shape not in ((levels,), (levels, 1), (levels, levels)):
-        raise InputError(
-            f"initial must be a GridState, or a ket or density matrix of {levels} levels; "
-            f"got shape {array.shape}."
-        )
-    array = array if checks.is_traced(array) else np.asarray(array)
-    if array.size == levels:
-        array = array.reshape(-1, 1) * array.reshape(1, -1).conj()
-    if not checks.is_traced(array):
-        is_hermitian = np.abs(array - array.conj().T).max() < 1e-5
-        if not (is_hermitian and np.trace(array).real <= 1 + 1e-4):
-            raise InputError("initial must be a normalised ket or a Hermitian density matrix.")
-    return array.astype(complex_dtype(dtype)).reshape(cutoffs * 2)
+def _noise(kerr: Any, transmissivity: Any, dephasing: Any, decay: Any, modes: int) -> tuple:
+    """The arguments of `after_noise`, and the ancilla's decay. What is off is None."""
+    decay = checks.strength("ancilla_decay", decay, lambda p: (p >= 0) & (p < 1), "in [0, 1)")
+    if decay.ndim:
+        raise InputError("ancilla_decay is one probability, since there is one ancilla.")
+    values = (
+        (kerr if isinstance(kerr, Kerr) else Kerr(kerr)).per_mode(modes),
+        checks.per_mode("transmissivity", Loss(transmissivity).transmissivity, modes),
+        checks.per_mode("dephasing", Dephasing(dephasing).variance, modes),
+        decay,
+    )
+    return tuple(
+        value if checks.is_traced(value) or np.any(np.asarray(value) != off) else None
+        for value, off in zip(values, (0, 1, 0, 0), strict=True)
+    )
+
+
+def _checked_gates(gates: Any, rounds: SBsRounds) -> dict[int, Gaussian]:
+    checks.instance("gates", {} if gates is None else gates, Mapping, "{4: gate}")
+    found = {checks.integer("Each key of gates", k, 0, len(rounds)): gates[k] for k in gates or ()}
+    for done, gate in found.items():
+        if isinstance(problem := code_preserving(rounds.code, gate), str):
+            raise InputError(f"The gate after {done} rounds leaves the code space: {problem}.")
+    return dict(sorted(found.items()))
+
+
+def _tracked(rounds: SBsRounds, gates: dict[int, Gaussian]) -> SBsRounds:
+    """A gate moves the translation that the rounds have made, and so the gauge of later ones."""
+    code, order = rounds.code, checks.concrete("With gates, the rounds", rounds.generator)
+    generators, halves = (
+        np.asarray(code.generators, float),
+        np.zeros((len(order) + 1, 2 * code.modes)),
+    )
+    for done in range(len(halves)):
+        if done:
+            halves[done] = halves[done - 1] + (np.arange(len(generators)) == order[done - 1])
+        if done in gates:
+            moved = halves[done] @ generators @ np.asarray(gates[done].symplectic, float).T
+            halves[done] = np.rint(np.linalg.solve(generators.T, moved))
+        halves[done] %= 2
+    gauge = (code.gauge + halves @ np.rint(times_omega(generators) @ generators.T) / 2) % 1
+    change = (gauge - np.asarray(rounds.gauge))[np.arange(len(order)), order]
+    parts = {"offset": halves @ generators / 2, "gauge": gauge}
+    parts["big_angle"] = np.asarray(rounds.big_angle) - 2 * np.pi * change
+    return dataclasses.replace(rounds, **cast(parts, rounds.big.dtype))
 
 
 def _code_spaces(rounds: SBsRounds, cutoffs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -150,121 +192,83 @@ def _code_spaces(rounds: SBsRounds, cutoffs: tuple[int, ...]) -> tuple[np.ndarra
     return np.stack(bases), index.ravel().astype(np.int32)
 
 
-def _working_size(cutoff: int, *shifts: AnyArray) -> int:
-    """Enough Gauss-Hermite nodes for translations of the lowest `cutoff` levels to be exact."""
-    known = [
-        np.abs(np.asarray(part)).max(initial=0) for part in shifts if not checks.is_traced(part)
-    ]
-    longest = max([4.0, *known])
-    if longest > _LONGEST_SHIFT:
-        raise InputError(
-            f"A translation of length {longest:.3g} is too long for Fock space; the limit is "
-            f"{_LONGEST_SHIFT:g}. Use shorter generators or points."
-        )
-    reach = math.sqrt(cutoff) + math.sqrt(math.pi) * math.ceil(longest) + 3
-    return math.ceil((cutoff + reach**2) / 2)
+def _paths(pulses: tuple, first: Any, middle: Any, last: Any, decayed: Any = None) -> tuple:
+    """The amplitude and net translation of each value of sigma_z at the three pulses.
 
-
-def _translations(shifts: Array, cutoffs: tuple[int, ...], sizes: tuple[int, ...]) -> list[Array]:
-    """For each mode, the matrix elements of T(shift) between the levels that are kept."""
-    factors = []
-    for mode, (cutoff, size) in enumerate(zip(cutoffs, sizes, strict=True)):
-        nodes, vectors = scipy.linalg.eigh_tridiagonal(
-            np.zeros(size), np.sqrt(np.arange(1, size) / (4 * np.pi))
-        )
-        levels = np.arange(cutoff)
-        nodes, vectors, parity = cast(
-            (nodes[None], vectors[:cutoff], 1j ** ((levels[:, None] - levels) % 2)), shifts.dtype
-        )
-        q, p = shifts[:, mode, None], shifts[:, len(cutoffs) + mode, None]
-        length = jnp.hypot(q, p)
-        # A kick along p is diagonal in q. Its cosine and sine fill alternate diagonals.
-        kick = turns(length * nodes)
-        along_p = _einsum("smx,nx->smn", vectors[None] * (kick.real + kick.imag)[:, None], vectors)
-        turn = turns(jnp.arctan2(-q, p) / (2 * np.pi) * levels[None].astype(q.dtype))
-        factors.append(turn[:, :, None] * parity[None] * along_p * turn[:, None].conj())
-    return factors
-
-
-def _paths(small: Array, big: Array, small_angle: Array, big_angle: Array) -> tuple[Array, Array]:
-    """The amplitude and net translation of each value of sigma_z at the three pulses."""
-    last, middle, first = (1 - 2 * np.indices((2, 2, 2)).reshape(3, -1)).astype(small.dtype)
-    rotations = np.where(first == middle, 1, -1j) * np.where(middle == last, 1, 1j) / np.sqrt(8)
+    An ancilla that has `decayed` spends that part of the big pulse at -1, and the rest at +1.
+    """
+    small, big, small_angle, big_angle = pulses
+    after, mean = (middle, middle) if decayed is None else (-middle, middle * (2 * decayed - 1))
+    rotations = np.where(first == middle, 1, -1j) * np.where(after == last, 1, 1j) / np.sqrt(8)
     angle = (first + last) * small_angle + middle * big_angle
-    area = middle * (first - last) * jnp.sum(times_omega(small) * big) / 8
-    shifts = ((first + last)[:, None] * small[None] + middle[:, None] * big[None]) / 2
+    area = mean * (first - last) * jnp.sum(times_omega(small) * big) / 8
+    shifts = ((first + last)[:, None] * small[None] + mean[:, None] * big[None]) / 2
     return cast(rotations, small.dtype) * turns(area - angle / (4 * np.pi)), shifts
 
 
-def _left(factors: list[Array], density: Array) -> Array:
-    """The sum of the tensor products of `factors`, times the density matrix."""
-    if len(factors) == 1:
-        return _einsum("ma,ab->mb", factors[0].sum(0), density)
-    return _einsum("sma,sanxy->mnxy", factors[0], _einsum("snb,abxy->sanxy", factors[1], density))
+def _round(density: Array, pulses: tuple, decay: Array | None, sizes: tuple[int, ...]) -> Array:
+    cutoffs, dtype = density.shape[: len(sizes)], pulses[0].dtype
+    last, middle, first = (1 - 2 * np.indices((2, 2, 2)).reshape(3, -1)).astype(dtype)
+
+    def reset(amplitudes: Array, factors: list[Array]) -> Array:
+        # One Kraus operator for each value of sigma_z at the reset.
+        factors, half = [factors[0] * amplitudes[:, None, None], *factors[1:]], len(amplitudes) // 2
+        up, down = ([one[paths] for one in factors] for paths in (slice(half), slice(half, None)))
+        return conjugated(up, density) + conjugated(down, density)
+
+    amplitudes, shifts = _paths(pulses, first, middle, last)
+    # The last four paths mirror the first four, and T(-v) is the adjoint of T(v).
+    factors = [
+        jnp.concatenate([half, half[::-1].conj().swapaxes(1, 2)])
+        for half in translations(shifts[:4], cutoffs, sizes)
+    ]
+    if decay is None:
+        return reset(amplitudes, factors)
+    excited, rate = middle < 0, -jnp.log1p(-decay)
+
+    def jump(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        time, weight = node
+        amplitudes, shifts = _paths(pulses, first[excited], middle[excited], last[excited], time)
+        weight = (weight * rate * jnp.exp(-rate * time)).astype(total.dtype)
+        return total + weight * reset(amplitudes, translations(shifts, cutoffs, sizes)), None
+
+    times, weights = np.polynomial.legendre.leggauss(_DECAY_TIMES)
+    kept = jnp.where(excited, jnp.sqrt(1 - decay), 1).astype(amplitudes.dtype)
+    nodes = cast(((times + 1) / 2, weights / 2), dtype)
+    return jax.lax.scan(jump, reset(amplitudes * kept, factors), nodes)[0]
 
 
-def _adjoint(density: Array) -> Array:
-    return density.conj().transpose(np.roll(np.arange(density.ndim), density.ndim // 2))
-
-
-def _lose(density: Array, transmissivity: Array, mode: int) -> Array:
-    """eta^(n/2) [sum_k (1 - eta)^k a^k rho a^dag^k / k!] eta^(n/2), by Horner's rule."""
-    axes, cutoff = (mode, density.ndim // 2 + mode), density.shape[mode]
-    shape = [cutoff if axis in axes else 1 for axis in range(density.ndim)]
-    levels = np.arange(cutoff, dtype=transmissivity.dtype)
-    roots = np.sqrt((levels + 1) % cutoff)
-    ladder = np.outer(roots, roots).reshape(shape)
-
-    def step(total: Array, count: AnyArray) -> tuple[Array, None]:
-        weights = ((1 - transmissivity) / count * ladder).astype(density.dtype)
-        return density + weights * jnp.roll(total, (-1, -1), axes), None
-
-    total = jax.lax.scan(step, density, levels[:0:-1])[0]
-    damping = transmissivity ** (levels / 2)
-    return total * jnp.outer(damping, damping).reshape(shape).astype(density.dtype)
-
-
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnums=6)
 def _run(
     density: Array,
-    transmissivity: Array | None,
-    spaces: tuple[Array, Array] | None,
+    noise: tuple,
+    tables: tuple,
     pulses: tuple[Array, ...],
+    start: int,
     points: Array,
     sizes: tuple[int, ...],
 ) -> tuple[Array, tuple]:
-    cutoffs = density.shape[: len(sizes)]
+    cutoffs, (spaces, zeros) = density.shape[: len(sizes)], tables
     levels = math.prod(cutoffs)
-    probes = _translations(points, cutoffs, sizes)
-    expectation = "sma,am->s" if len(sizes) == 1 else "sma,snb,abmn->s"
+    probes = translations(points, cutoffs, sizes)
     photons = np.indices(cutoffs).reshape(len(sizes), -1).astype(points.dtype)
 
     def measure(now: Array, done: Array | int) -> tuple:
-        matrix, fidelity = now.reshape(levels, levels), None
+        matrix, fidelity, alive = now.reshape(levels, levels), None, None
         if spaces is not None:
             basis = spaces[0][spaces[1][done]]
-            fidelity = _einsum("mj,mn,nj->", basis.conj(), matrix, basis).real
-        populations = jnp.diag(matrix).real
-        chi = _einsum(expectation, *probes, now)
-        return _einsum("mn,n->m", photons, populations), fidelity, chi, populations.sum()
+            fidelity = einsum("mj,mn,nj->", basis.conj(), matrix, basis).real
+        if zeros is not None:
+            alive = expectations([part[zeros[1][done]] for part in zeros[0]], now).sum().real
+        populations, chi = jnp.diag(matrix).real, expectations(probes, now)
+        return einsum("mn,n->m", photons, populations), fidelity, chi, populations.sum(), alive
 
     def one_round(now: Array, inputs: tuple) -> tuple[Array, tuple]:
-        amplitudes, shifts = _paths(*inputs[0])
-        # The last four paths mirror the first four, and T(-v) is the adjoint of T(v).
-        factors = [
-            jnp.concatenate([half, half[::-1].conj().swapaxes(1, 2)])
-            for half in _translations(shifts[:4], cutoffs, sizes)
-        ]
-        factors[0] *= amplitudes[:, None, None]
-        # One Kraus operator for each value of sigma_z at the reset.
-        kraus = [[factor[paths] for factor in factors] for paths in (slice(4), slice(4, 8))]
-        up, down = (_left(operator, _adjoint(_left(operator, now))) for operator in kraus)
-        now = up + down
-        if transmissivity is not None:
-            for mode in range(len(sizes)):
-                now = _lose(now, transmissivity[mode], mode)
+        now = after_noise(_round(now, inputs[0], noise[3], sizes), *noise[:3])
         return now, measure(now, inputs[1])
 
-    final, records = jax.lax.scan(one_round, density, (pulses, 1 + np.arange(len(pulses[0]))))
-    records = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), measure(density, 0), records)
-    return final.reshape(levels, levels), records
+    final, records = jax.lax.scan(
+        one_round, density, (pulses, start + 1 + np.arange(len(pulses[0])))
+    )
+    first = measure(density, start)
+    return final, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, records)

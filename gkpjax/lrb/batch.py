@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,19 +14,21 @@ from jaxtyping import Array, Float
 from ..clifford.protocol import GateSequences, GateSet
 from ..clifford.written import WrittenGate
 from ..compilers.base import Compiler
+from ..corrections.base import Correction
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
 from ..noise.averaging import mirrored_mean
 from ..noise.channels import Dephasing, RandomRotation
-from ..noise.description import Noise, is_random
+from ..noise.description import Noise, as_operations, is_random
 from ..noise.step import step_noise
 from ..noise.timed import TimedDephasing, in_nominal_step
 from ..states.estimate import Estimate, resolve_tolerance
-from ..states.state import GridState, with_slip
+from ..states.state import GridState, require_state, with_slip
 from ..support import checks
 from ..support.errors import Notice
-from ..support.numerics import float_dtype
+from ..support.numerics import cast, float_dtype
 from .kernel import Walk, final_state
+from .method import Method, checked_method
 from .plan import Plan
 from .reading import Reader, affordable_decoder, checked_initial
 
@@ -51,24 +53,60 @@ def sequence_survivals(
     seed: Any,
     tolerance: float | None = None,
     initial: str = "zero",
-    **protocol: Any,
+    interleave: Any = None,
+    gate_sequences: Any = None,
+    **correcting: Any,
 ) -> Float[Array, "2 lengths sequences"]:
     """Each sequence's survival, and then its error bound, which is 1 if it is flagged."""
-    initial = checked_initial(initial)
-    plan = Plan.of(state, noise, compiler, lengths, sequences, gates, seed, **protocol)
-    allowed = resolve_tolerance(tolerance, float_dtype(plan.state))
-    chosen = affordable_decoder(decoder, state)
-    reader = Reader(plan.state, chosen, is_tracked(frame), allowed, initial)
+    initial, _ = checked_initial(initial), require_state(state)
+    operations = as_operations(noise, state.modes)
+    method = checked_method(state.code, operations, decoder, frame, **correcting)
+    protocol = gates, seed, interleave, gate_sequences, method
+    plan = Plan.of(state, operations, compiler, lengths, sequences, *protocol)
+    dtype, usable = float_dtype(plan.state), True
+    allowed = resolve_tolerance(tolerance, dtype)
+    reader: Any
+    if method.is_modelled:
+        reader, usable = cast(method.reader(state.code, state.epsilon), dtype), _is_fresh(state)
+        notice_cautions(method, state)
+    else:
+        chosen = affordable_decoder(decoder, state.code)
+        reader = Reader(plan.state, chosen, is_tracked(frame), allowed, initial)
 
     def read(operations: tuple) -> Float[Array, "2 lengths sequences"]:
         readings, faithful = plan.run(reader, operations)
         bounds = jnp.where(readings.flagged, 1, readings.bound)
         # Invalid traced input also makes a sequence unreadable, but must not pass for decay.
-        sound = faithful & (~readings.flagged | _is_valid(plan.state, operations))
+        sound = usable & faithful & (~readings.flagged | _is_valid(plan.state, operations))
         return jnp.stack([readings.survival, bounds]) * jnp.where(sound[None], 1, jnp.nan).astype(
             bounds.dtype
         )
 
+    return mean_over_dephasing(read, plan)
+
+
+def _is_fresh(state: GridState) -> Array:
+    X, Y, d = state.channel.X, state.channel.Y, state.channel.d
+    fresh = (np.eye(len(d), dtype=X.dtype) == X).all() & ~Y.any() & ~d.any()
+    for blocks in state.blocks:
+        fresh &= (blocks.shape == np.eye(blocks.shape[-1], dtype=X.dtype)[None]).all()
+        fresh &= blocks.centre is None or ~blocks.centre.any()
+    if not checks.is_traced(fresh) and not fresh:
+        raise InputError(
+            "With corrections, Kerr or trajectories, a benchmark starts from a fresh state with a "
+            "round envelope. Pass grid_state(code, epsilon=...) as it is."
+        )
+    return fresh
+
+
+def notice_cautions(method: Method, state: GridState) -> None:
+    for caution in method.cautions(state.code, state.epsilon):
+        warnings.warn(caution, Notice, stacklevel=3)
+
+
+def mean_over_dephasing(read: Callable[[tuple], Array], plan: Plan) -> Array:
+    """`read` of the plan's operations, over each trajectory of dephasing and its mirror image."""
+    state = plan.state
     dephasings = [
         index
         for index, one in enumerate(plan.operations)
@@ -100,6 +138,9 @@ def lrb_survival(
     decoder: str | Decoder = "homodyne",
     frame: str = "lab",
     initial: str = "zero",
+    correction: str | Correction | None = None,
+    correct_every: int | None = None,
+    method: str = "auto",
     seed: Any = 0,
     tolerance: float | None = None,
     with_error: bool = False,
@@ -119,6 +160,10 @@ def lrb_survival(
     `gates`, `interleave` and `gate_sequences` are those of `run_lrb`. With `interleave`, the result
     is the interleaved curve alone. Given sequences are repeated until there are `sequences`.
 
+    `correction`, `correct_every` and `method` are those of `run_lrb` too; `named_correction` gives
+    a correction its options. With a correction or Kerr, the survival is a mean over the logical
+    inputs. That of trajectories has no derivative.
+
     >>> def survival(epsilon):
     ...     state = gk.grid_state(gk.square(), epsilon=epsilon)
     ...     return gk.lrb_survival(state, gk.Loss(0.999), lengths=[200], sequences=8)[0]
@@ -128,7 +173,8 @@ def lrb_survival(
     values, bounds = sequence_survivals(
         state, noise, lengths=lengths, compiler=compiler, sequences=sequences, gates=gates,
         decoder=decoder, frame=frame, seed=seed, tolerance=tolerance, initial=initial,
-        interleave=interleave, gate_sequences=gate_sequences,
+        interleave=interleave, gate_sequences=gate_sequences, correction=correction,
+        correct_every=correct_every, method=method,
     )  # fmt: skip
     if not with_error:
         return _marked(values.mean(1), jax.lax.stop_gradient(bounds).max(1) > 0.1)

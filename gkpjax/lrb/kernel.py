@@ -30,6 +30,7 @@ from ..clifford.coordinates import to_physical, undeformed
 from ..clifford.steps import Step, Steps
 from ..clifford.written import performs
 from ..compilers.base import Compiler, has_shortcut, step_as
+from ..compilers.improvement import Aim
 from ..gaussian.envelope import squeezing_cost
 from ..gaussian.operation import Gaussian
 from ..lattice.action import LatticeGate
@@ -40,6 +41,7 @@ from ..noise.varying import StepContext
 from ..states.state import GridState
 from ..support.draws import fixed_draws, seed_key
 from ..support.numerics import cast, congruence, matmul, matvec, row_sum, small_sum
+from ..trajectories.forecast import expected_error
 
 
 class Walk(eqx.Module):
@@ -56,6 +58,14 @@ class Walk(eqx.Module):
     saturated: Bool[Array, ""]
     metrics: Float[Array, " metrics"]
     peak_metrics: Float[Array, " metrics"]
+    # The error as it is expected, where the noise is random and something acts on that.
+    forecast: Error | None = None
+    # What a benchmark in the trajectory model adds.
+    ledger: Any = None
+
+    @property
+    def known(self) -> Error:
+        return self.error if self.forecast is None else self.forecast
 
 
 def sequence_key(seed: Any, index: Any) -> PRNGKeyArray:
@@ -71,6 +81,12 @@ class Kernel(eqx.Module):
     noise: StepNoise
     with_metrics: bool = eqx.field(static=True)
     interleaves: bool = eqx.field(static=True, default=False)
+    # That of the state, if the walk depends on it.
+    epsilon: Float[Array, " modes"] | None = None
+
+    @property
+    def forecasts(self) -> bool:
+        return self.epsilon is not None and bool(self.noise.parts)
 
     @property
     def is_exact(self) -> bool:
@@ -81,7 +97,8 @@ class Kernel(eqx.Module):
         identity = cast(LatticeGate.identity(self.code.lattice), dtype)
         error = self.noise.start(2 * self.code.modes, dtype)
         zeros = jnp.zeros(2 + (self.noise.durations is not None), dtype)
-        return Walk(key, identity, identity, error, identity.shift, jnp.array(False), zeros, zeros)
+        start = key, identity, identity, error, identity.shift, jnp.array(False), zeros, zeros
+        return Walk(*start, error if self.forecasts else None)
 
     def advance(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
         """The walk after its random step at `time`, and after any interleaved gate."""
@@ -89,18 +106,17 @@ class Kernel(eqx.Module):
         idle = Step(walk.product, walk.product)
         step = idle if steps is None else steps.draw(walk.product, time, keys[0])
         walk = self._follow(walk, step, keys, time)
-        if not self.interleaves:
-            return walk
-        # Keys of its own leave the random steps, and their noise, those of the reference curve.
-        step = idle if steps is None else steps.interleave(walk.product, time)
-        return self._follow(walk, step, _step_keys(keys[0], 0), time, interleaved=True)
+        if self.interleaves:
+            # Keys of its own leave the random steps, and their noise, those of the reference curve.
+            step = idle if steps is None else steps.interleave(walk.product, time)
+            walk = self._follow(walk, step, _step_keys(keys[0], 0), time, interleaved=True)
+        return self._after_step(steps, walk, time, False)
 
     def close(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
         """The walk after the inverse of its `time` steps. Its metrics stay as they were."""
-        identity = self.start(walk.key).product
-        gate = identity if steps is None else steps.undo(walk.product, time)
-        keys = _step_keys(walk.key, time)
-        closed, metrics = self._follow(walk, Step(gate, identity), keys, time), walk.metrics
+        keys, metrics = _step_keys(walk.key, time), walk.metrics
+        closed = self._follow(walk, self._undoing(steps, walk, time), keys, time, closing=True)
+        closed = self._after_step(None, closed, time, True)
         if self.noise.durations is not None:
             metrics = metrics.at[2].set(closed.metrics[2])
         return self._measured(dataclasses.replace(closed, metrics=metrics), keys[0])
@@ -109,16 +125,37 @@ class Kernel(eqx.Module):
         """The closed walk of length 0."""
         return self._measured(self.start(key), _step_keys(key, 0)[0])
 
+    def _undoing(self, steps: Steps | None, walk: Walk, time: Array) -> Step:
+        identity = cast(LatticeGate.identity(self.code.lattice), walk.drift.dtype)
+        return Step(identity if steps is None else steps.undo(walk.product, time), identity)
+
+    def _after_step(self, steps: Steps | None, walk: Walk, time: Array, closing: bool) -> Walk:
+        return walk
+
     def _measured(self, walk: Walk, gate_key: PRNGKeyArray) -> Walk:
         """The walk after the time that its measurement takes."""
         if self.noise.readout is None:
             return walk
+        return self._waited(walk, self.noise.readout, _step_keys(gate_key, 1)[2])
+
+    def _waited(self, walk: Walk, noise: StepNoise, key: PRNGKeyArray) -> Walk:
         frame = to_physical(self.code, walk.envelope)
-        return _after_noise(walk, self.noise.readout, frame, _step_keys(gate_key, 1)[2])
+        if walk.forecast is not None:
+            known = expected_error(noise, frame, None, walk.forecast, self._fresh_epsilon(walk))
+            walk = dataclasses.replace(walk, forecast=known)
+        return self._after_noise(walk, noise, frame, key)
+
+    def _fresh_epsilon(self, walk: Walk) -> Any:
+        return self.epsilon
+
+    def _aim(self, walk: Walk, time: Array, last: bool) -> Aim:
+        """`last` says that no other gate comes before any correction at this time."""
+        return Aim(self.code, self.noise, walk.envelope, walk.known, self._fresh_epsilon(walk))
 
     def _follow(
-        self, walk: Walk, step: Step, keys: tuple, time: Array, *, interleaved: bool = False
-    ) -> Walk:
+        self, walk: Walk, step: Step, keys: tuple, time: Array, *, interleaved: bool = False,
+        closing: bool = False,
+    ) -> Walk:  # fmt: skip
         # Exact choices are discrete. A user's compiler may have parameters to differentiate.
         compiler = jax.lax.stop_gradient(self.compiler) if self.is_exact else self.compiler
         choose = step_as("step_in_lattice", compiler)
@@ -126,6 +163,10 @@ class Kernel(eqx.Module):
             envelope = choose(
                 undeformed(self.code), walk.envelope, step.gate, step.product, keys[1]
             )
+        # A decoder expects the envelope that it began with, so the inverse step is left alone.
+        if compiler.plans_for_noise and not closing:
+            aim = self._aim(walk, time, interleaved == self.interleaves)
+            envelope = compiler.improve(envelope, aim)
         size = small_sum(row_sum(jnp.square, envelope.matrix) + envelope.shift**2)
         saturated = walk.saturated | (size > _limit(size.dtype) ** 2)
         envelope = jax.tree.map(
@@ -152,10 +193,21 @@ class Kernel(eqx.Module):
             shape = squeezing_cost(frame.symplectic), small_sum(frame.shift**2)
             metrics = jnp.stack([*shape, *elapsed])
         peak = jnp.maximum(walk.peak_metrics, metrics)
-        walk = Walk(
-            walk.key, step.product, envelope, walk.error, walk.drift, saturated, metrics, peak
-        )
-        return _after_noise(walk, noise, frame, keys[2])
+        known = None if walk.forecast is None else self._aim(walk, time, False).after(envelope)
+        walk = dataclasses.replace(
+            walk, product=step.product, envelope=envelope, saturated=saturated, metrics=metrics,
+            peak_metrics=peak, forecast=known,
+        )  # fmt: skip
+        return self._after_noise(walk, noise, frame, keys[2])
+
+    def _after_noise(self, walk: Walk, noise: StepNoise, frame: Gaussian, key: Array) -> Walk:
+        error, saturated = noise.in_frame(frame, key).after(walk.error), walk.saturated
+        if noise.parts:
+            size = small_sum(row_sum(jnp.square, error.excess))
+            saturated |= ~(size < _limit(size.dtype) ** 2)
+            error = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.error, error)
+        drift = noise.drift(frame, walk.drift) if noise.parts else error.shift
+        return dataclasses.replace(walk, error=error, drift=drift, saturated=saturated)
 
     def is_faithful(self, closed: Walk) -> Bool[Array, ""]:
         """Whether every step had the logical action of its gate."""
@@ -165,16 +217,6 @@ class Kernel(eqx.Module):
 def _limit(dtype: np.dtype) -> float:
     """Within this size, the products of one more step are still exact."""
     return 2.0**24 if dtype == np.float64 else 2.0**11
-
-
-def _after_noise(walk: Walk, noise: StepNoise, frame: Gaussian, key: PRNGKeyArray) -> Walk:
-    error, saturated = noise.in_frame(frame, key).after(walk.error), walk.saturated
-    if noise.parts:
-        size = small_sum(row_sum(jnp.square, error.excess))
-        saturated |= ~(size < _limit(size.dtype) ** 2)
-        error = jax.tree.map(lambda old, new: jnp.where(saturated, old, new), walk.error, error)
-    drift = noise.drift(frame, walk.drift) if noise.parts else error.shift
-    return dataclasses.replace(walk, error=error, drift=drift, saturated=saturated)
 
 
 def _step_keys(key: PRNGKeyArray, time: Array | int) -> tuple[PRNGKeyArray, ...]:

@@ -27,6 +27,7 @@ from ..support.errors import InputError, Notice
 from ..support.numerics import cast, float_dtype
 from .kernel import Kernel, Walk, sequence_key
 from .limits import MAX_SEED, checked_lengths, require_size
+from .method import Method
 
 # Sequences of one mode and a hundred steps that a gradient holds in about 100 MB.
 _BATCH = 2**14
@@ -45,30 +46,37 @@ def _host_steps(
     seed: Any,
     sequences: int,
     lengths: tuple,
+    restart: int,
 ) -> GivenSteps:
     seed = int(checks.concrete("With given sequences or no lift table, the seed", seed))
     # Each step holds a gate, a product and an inverse, in 64 bits.
-    needed = (5 if fixed else 3) * 8 * (2 * state.modes + 1) ** 2 * sequences * lengths[-1]
+    needed = (
+        ((5 if fixed else 3) + bool(restart))
+        * 8
+        * (2 * state.modes + 1) ** 2
+        * sequences
+        * lengths[-1]
+    )
     if needed > _MAX_HOST_BYTES:
         raise InputError(
             "Given sequences, and those of a code with no lift table, are prepared beforehand, "
             f"which would take {needed / 1e9:.2g} GB; the limit is {_MAX_HOST_BYTES / 1e9:g}. "
             "Use fewer sequences or shorter lengths, or run_lrb, which draws them as it goes."
         )
-    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences), fixed)
+    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences), fixed, restart=restart)
     steps: list[Any] = []
     inverses: list[Any] = []
     for time in range(max(lengths[-1], 1)):
         if time + 1 in lengths or not inverses:
             closing = sampler.closing()
-        inverses.append(closing.inverses)
+        inverses.append((closing.inverses, closing.remainders))
         # The last step is never taken, and a given sequence has none there.
         given = sampler.advance() if time + 1 < lengths[-1] else closing
         steps.append((given.steps, given.interleaved or given.steps if fixed else None))
-    (forward, between), back = (
+    (forward, between), (back, left) = (
         jax.tree.map(lambda *parts: np.concatenate(parts, 1), *each) for each in (steps, inverses)
     )
-    return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32), between)
+    return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32), between, left)
 
 
 def _closed_walks(
@@ -148,11 +156,12 @@ class Plan:
     sequences: int
     lengths: tuple[int, ...]
     interleaves: bool
+    method: Method
 
     @staticmethod
     def of(
         state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: Any, seed: Any,
-        interleave: Any = None, gate_sequences: Any = None,
+        interleave: Any = None, gate_sequences: Any = None, method: Method = Method(),  # noqa: B008
     ) -> "Plan":  # fmt: skip
         require_state(state)
         if state.cancelled.ndim:
@@ -175,18 +184,24 @@ class Plan:
             lengths, sequences = own.lengths(lengths), -(-sequences // own.count) * own.count
         steps: Steps | None = table_steps(lattice, gates, dtype, fixed)
         if steps is None and chosen.applies_gates:
-            steps = _host_steps(state, gates, fixed, seed, sequences, lengths)
+            steps = _host_steps(state, gates, fixed, seed, sequences, lengths, method.restart)
         # These stay concrete under a caller's jit, so that a compiler can be checked at once.
         with jax.ensure_compile_time_eval():
             (chosen, steps), seed = cast((chosen, steps), dtype), jnp.asarray(seed, jnp.uint32)
         channel = unless_spoilt(state.channel, state, "A benchmark of this state")
         state = cast(dataclasses.replace(state, channel=channel, slip=None), dtype)
-        return Plan(state, operations, chosen, steps, seed, sequences, lengths, fixed is not None)
+        sizes = sequences, lengths
+        return Plan(state, operations, chosen, steps, seed, *sizes, fixed is not None, method)
 
     def run(self, finish: Callable[[Walk], Any], operations: tuple) -> tuple[Any, Array]:
         """The results, and whether the compiler was faithful, which is false only if traced."""
-        noise = cast(step_noise(operations, self.state.modes), float_dtype(self.state))
-        kernel = Kernel(self.state.code, self.compiler, noise, False, self.interleaves)
+        state, noise = self.state, step_noise(operations, self.state.modes)
+        flags = False, self.interleaves
+        kernel = self.method.kernel(state.code, self.compiler, noise, state.epsilon, *flags)
+        kernel = cast(kernel, float_dtype(state))
+        if self.method.name == "trajectories":
+            arrays, rest = eqx.partition(kernel, eqx.is_inexact_array)
+            kernel = eqx.combine(_without_derivative(arrays), rest)
         results, faithful = _run(
             finish, kernel, self.steps, self.seed, self.sequences, self.lengths
         )
@@ -208,9 +223,23 @@ class Plan:
         with jax.ensure_compile_time_eval():
             quiet = cast(step_noise(None, self.state.modes), float_dtype(self.state))
             code = undeformed(self.state.code)
-            kernel = Kernel(code, self.compiler, quiet, False, self.interleaves)
+            epsilon = jnp.ones(code.modes, float_dtype(self.state))
+            kernel = Method().kernel(code, self.compiler, quiet, epsilon, False, self.interleaves)
             seed = jnp.zeros((), jnp.uint32) if checks.is_traced(self.seed) else self.seed
             return _run(_nothing, kernel, self.steps, seed, self.sequences, self.lengths)[1]
+
+
+@jax.custom_jvp
+def _without_derivative(tree: Any) -> Any:
+    return tree
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
+    raise InputError(
+        "Trajectories count their errors, so their survival has no derivative. Use a "
+        "teleportation or ideal correction without Kerr, or compare two runs with one seed."
+    )
 
 
 def _nothing(_: Walk) -> None:

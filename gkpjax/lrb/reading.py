@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..decoders.base import Decoder
 from ..decoders.readout import as_decoder
+from ..lattice.code import Code
 from ..states.estimate import Estimate
 from ..states.inputs import INITIAL_STATES, every_input, input_shifts, with_input
 from ..states.state import GridState
@@ -90,12 +91,12 @@ def checked_initial(initial: Any) -> str:
     return initial
 
 
-def affordable_decoder(decoder: str | Decoder, state: GridState, epsilon: float = 0.1) -> Decoder:
+def affordable_decoder(decoder: str | Decoder, code: Code, epsilon: float = 0.1) -> Decoder:
     """A decoder given by name samples its sum where the whole sum would be too slow for a batch."""
     chosen = as_decoder(decoder)
     if isinstance(decoder, Decoder):
         return chosen
-    lattice = state.code.lattice
+    lattice = code.lattice
     # The window is about this many lattice constants wide, and a block's is about three points.
     width = 2 * math.sqrt(20 / (np.pi / 2 * math.tanh(epsilon)))
     terms = chosen.lattice_terms(lattice, width)

@@ -15,6 +15,7 @@ from ..support.errors import InputError, unknown_name
 from ..support.registry import resolve
 from .channels import Channel, Dephasing, GaussianChannel, PhaseInsensitive, unitary_channel
 from .device import Device, take_device
+from .kerr import Kerr
 from .registry import ALWAYS_LISTED, NOISE_KEYS, NOISELESS, STRENGTHS
 from .timed import Timed, TimedLoss
 from .varying import StepContext, VaryingNoise
@@ -91,7 +92,7 @@ def chosen_by(noise: VaryingNoise, step: StepContext) -> tuple[Operation, ...]:
 
 def is_random(operation: Operation, modes: int) -> bool:
     """Whether the operation uses its key."""
-    if isinstance(operation, Gaussian | GaussianChannel | PhaseInsensitive):
+    if isinstance(operation, Gaussian | GaussianChannel | PhaseInsensitive | Kerr):
         return False
     if isinstance(operation, Dephasing):
         return _is_on("dephasing", operation.variance)

@@ -14,27 +14,29 @@ from ..support import checks
 from ..support.errors import InputError, Notice, unknown_name
 from ..support.files import checked_path, read_toml
 from ..support.numerics import AnyArray, namespace
-from ..support.units import as_time, is_pair, second_power, seconds
+from ..support.units import as_time, hertz, is_pair, second_power, seconds
 from .channels import Channel, Dephasing, Loss
+from .kerr import Kerr, TimedKerr
 from .registry import DEVICE_KEYS, is_stated
 from .timed import Durations, Seconds, TimedDephasing, TimedLoss
 
 Time = str | tuple[ArrayLike, str] | list[str]
 DURATION_KEYS = tuple(field.name for field in dataclasses.fields(Durations))
-_FILE_KEYS = "t1", "t2", "thermal_photons", "step_time", "durations"
+_FILE_KEYS = "t1", "t2", "thermal_photons", "kerr", "step_time", "durations"
 _GATES = "one_mode_gate", "two_mode_gate"
 # Beyond this many T1, the transmissivity of a step would round to zero.
 _LONGEST_STEP = 80
 
 
 class Device(eqx.Module):
-    """Coherence times and durations. Every `noise=` takes one. Its fields are in seconds.
+    """Coherence times and durations. Every `noise=` takes one. Fields are in seconds and Hz.
 
     In a time t, the transmissivity is exp(-t / T1), and the dephasing is 2 t (1 / T2 - 1 / (2 T1)).
     A time is text such as "606us", or a pair such as (606, "us"), whose number may be traced.
 
     Args:
         t1, t2, thermal_photons: One value, or one for each mode. Without `t2`, nothing dephases.
+        kerr: K / 2 pi, such as "4.8Hz" or (4.8, "Hz"), for H = (K / 2) a^dag^2 a^2.
         step_time: The time of every step, or of every TICK of a circuit.
         durations: In its place, a dictionary of times: "one_mode_gate", and optionally
             "two_mode_gate", "measurement", "correction", "per_squeezing_db" and "per_displacement".
@@ -49,6 +51,7 @@ class Device(eqx.Module):
     thermal_photons: Float[AnyArray, "*modes"]
     step_time: Seconds | None
     durations: Durations | None
+    kerr: Float[AnyArray, "*modes"] | None
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class Device(eqx.Module):
         t1: Time,
         t2: Time | None = None,
         thermal_photons: ArrayLike = 0.0,
+        kerr: Time | None = None,
         step_time: Time | None = None,
         durations: Mapping[str, Time] | None = None,
     ) -> None:
@@ -72,11 +76,12 @@ class Device(eqx.Module):
         self.thermal_photons = Loss(1.0, thermal_photons=thermal_photons).thermal_photons
         self.step_time = None if step_time is None else one_time("step_time", step_time)
         self.durations = None if durations is None else _durations(durations)
-        sizes = {np.size(part) for part in (self.t1, self.t2, self.thermal_photons)} - {1}
+        self.kerr = None if kerr is None else _hertz(kerr)
+        sizes = {np.size(x) for x in (self.t1, self.t2, self.thermal_photons, self.kerr)} - {1}
         if len(sizes) > 1:
             raise InputError(
-                f"t1, t2 and thermal_photons list {sorted(sizes)} modes. Give each one value, or "
-                "one for every mode."
+                f"t1, t2, thermal_photons and kerr list {sorted(sizes)} modes. Give each one "
+                "value, or one for every mode."
             )
         self._check_values()
 
@@ -106,6 +111,8 @@ class Device(eqx.Module):
         found = {"transmissivity": kept, "thermal_photons": self.thermal_photons}
         if self.t2 is not None:
             found["dephasing"] = 2 * time * (1 / self.t2 - 1 / (2 * self.t1))
+        if self.kerr is not None:
+            found["kerr"] = 2 * np.pi * self.kerr * time
         return found
 
     def channels(self) -> dict[str, Channel]:
@@ -116,6 +123,9 @@ class Device(eqx.Module):
             idle = Dephasing(strengths["dephasing"])
             is_on = checks.is_traced(idle) or np.any(idle.variance)
             found["dephasing"] = TimedDephasing(durations, idle) if durations and is_on else idle
+        if self.kerr is not None and (checks.is_traced(self.kerr) or np.any(self.kerr)):
+            steady = Kerr(strengths["kerr"])
+            found["kerr"] = TimedKerr(durations, 2 * np.pi * self.kerr) if durations else steady
         if durations is not None:
             return found | {"transmissivity": TimedLoss(durations, self.t1, self.thermal_photons)}
         loss = Loss(strengths["transmissivity"], thermal_photons=self.thermal_photons)
@@ -140,6 +150,20 @@ def _times(name: str, value: Any, *, may_be_zero: bool = False) -> AnyArray:
     if may_be_zero:
         return checks.strength(name, found, lambda time: time >= 0, "zero or more seconds")
     return checks.strength(name, found, lambda time: time > 1e-30, "more than zero seconds")
+
+
+def _hertz(value: Any) -> AnyArray:
+    if is_pair(value):
+        return checks.finite_array("kerr", value[0]) * hertz("kerr", f"1 {value[1]}")
+    entries = value if isinstance(value, list | tuple) else str(value).split(",")
+    return np.squeeze([hertz("kerr", entry) for entry in entries])
+
+
+def _take_frequency(given: dict[str, Any]) -> Any:
+    """The Kerr of named noise, if it is text."""
+    value = given.get("kerr")
+    entries = value if isinstance(value, list | tuple) else [value]
+    return given.pop("kerr") if any(isinstance(entry, str) for entry in entries) else None
 
 
 def one_time(name: str, value: Any, *, may_be_zero: bool = False) -> Seconds:
@@ -206,24 +230,37 @@ def take_device(given: dict[str, Any]) -> Device | None:
     So are the defaults of the strengths that it fixes. A `step_time` alone only tells the time.
     """
     stated = {key: value for key in DEVICE_KEYS if (value := given.pop(key, None)) is not None}
+    frequency = _take_frequency(given)
     if not stated.keys() - {"step_time"}:
-        if stated:
-            one_time("step_time", stated["step_time"])
+        time = one_time("step_time", stated["step_time"]) if stated else None
+        if frequency is not None:
+            rate = 2 * np.pi * _hertz(frequency)
+            if time is None:
+                raise InputError(
+                    "Kerr as a frequency needs the time of a step. Add step_time (--step-time "
+                    "1us) or a device, or give K t as a number."
+                )
+            given["kerr"] = rate * time
         return None
+    if frequency is not None:
+        stated["kerr"] = frequency
     if is_stated(photons := given.pop("thermal_photons", None)):
         stated["thermal_photons"] = photons
     source = stated.pop("device", None)
     if isinstance(source, Device):
+        device = source
+        if source.kerr is None and stated.pop("kerr", None) is not None:
+            missing = {"is_leaf": lambda leaf: leaf is None}
+            device = eqx.tree_at(lambda one: one.kerr, source, _hertz(frequency), **missing)
         for key in stated:
             raise InputError(f"The device and {key} state the same quantity. Give one of them.")
-        device = source
     elif source is not None:
         device = load_device(source, **stated)
     elif "t1" in stated:
         device = Device(**stated)
     else:
         raise InputError("T2 includes the decay from T1, so it needs t1 (--t1) beside it.")
-    for time, strength in ("t1", "transmissivity"), ("t2", "dephasing"):
+    for time, strength in ("t1", "transmissivity"), ("t2", "dephasing"), ("kerr", "kerr"):
         if getattr(device, time) is not None and is_stated(given.pop(strength, None)):
             owner = time if time in stated else f"The device's {time}"
             raise InputError(f"{owner} and {strength} state the same quantity. Give one of them.")

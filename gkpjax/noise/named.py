@@ -65,6 +65,8 @@ class NamedNoise:
         for name in ("t1", "t2") if self.device else ():
             if (time := getattr(self.device, name)) is not None:
                 times[name] = checks.host_strength(name, time, time.size).tolist()
+        if self.device is not None and self.device.kerr is not None:
+            times["kerr_hz"] = np.asarray(self.device.kerr, float).tolist()
         if self.durations is not None:
             stated = vars(self.durations).items()
             times["durations"] = {key: float(time) for key, time in stated if time is not None}

@@ -25,6 +25,9 @@ def is_stated(value: Any) -> bool:
 
 # In time order.
 STRENGTHS = {
+    "kerr": Strength(
+        ".kerr:Kerr", 0.0, "K t of one step, or K / 2 pi such as 4.8Hz, for H = (K/2) a^dag^2 a^2."
+    ),
     "transmissivity": Strength(".channels:Loss", 1.0, "Energy kept per step; 1 is no loss.", 0.999),
     "dephasing": Strength(".channels:Dephasing", 0.0, "Angle variance per step, in rad^2."),
     "thermal_photons": Strength(".channels:Loss", 0.0, "Occupation of the loss bath."),

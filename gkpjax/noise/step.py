@@ -31,7 +31,7 @@ from ..support.numerics import (
 from .channels import Dephasing, PhaseInsensitive, RandomRotation
 from .description import Noise, as_operations, chosen_by, is_random, is_tracked_noise, trajectory
 from .propagation import plus, propagate
-from .timed import Decay, Durations, durations_in, during_readout, in_nominal_step
+from .timed import Decay, Durations, durations_in, during_readout, in_nominal_step, waiting
 from .varying import StepContext, VaryingNoise
 
 
@@ -67,13 +67,15 @@ class StepNoise(eqx.Module):
     """What follows each step. `parts` is empty when `damping`, its predictable part, is all of it
     and is the same on every mode. A part may be a tuple of parts.
 
-    `readout` comes once, before the measurement. `durations` are set where steps differ in time.
+    `readout` comes once, before the measurement, and `correcting` before each correction.
+    `durations` are set where steps differ in time.
     """
 
     damping: Damping
     parts: tuple
     readout: "StepNoise | None" = None
     durations: Durations | None = None
+    correcting: "StepNoise | None" = None
 
     @property
     def varies(self) -> bool:
@@ -85,7 +87,7 @@ class StepNoise(eqx.Module):
         for index, part in enumerate(parts):
             own: tuple = (part,)
             if isinstance(part, VaryingNoise):
-                own = _parts(chosen_by(part, step.for_part(index)), step.operation.modes)
+                own = as_parts(chosen_by(part, step.for_part(index)), step.operation.modes)
                 own = cast(tuple(map(_poisoned_if_invalid, own)), excess.dtype)
                 parts[index] = own[0] if len(own) == 1 else own
             for one in own:
@@ -105,13 +107,7 @@ class StepNoise(eqx.Module):
             spread = row_sum(lambda row: row[..., :, None] * row[..., None, :], rows)
             pulled = -vecmat(times_omega(frame.shift), rows)
             return Error(excess, self.damping.variance * spread, excess * pulled)
-        undo = symplectic_inverse(frame.symplectic)
-        total = _as_error(self.parts, frame.modes, key, undo.dtype)
-        return Error(
-            matmul(undo, total.excess, frame.symplectic),
-            congruence(undo, total.covariance),
-            matvec(undo, matvec(total.excess, frame.shift) + total.shift),
-        )
+        return seen_from(as_error(self.parts, frame.modes, key, frame.symplectic.dtype), frame)
 
     def drift(self, frame: Gaussian, drift: Array) -> Array:
         """The drift that the damping predictably causes, one step later."""
@@ -121,13 +117,23 @@ class StepNoise(eqx.Module):
         return drift + matvec(undo, excess * (matvec(frame.symplectic, drift) + frame.shift))
 
 
-def _as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> Error:
+def seen_from(error: Error, frame: Gaussian) -> Error:
+    """A channel that follows the gates `frame`, moved to before them."""
+    undo = symplectic_inverse(frame.symplectic)
+    return Error(
+        matmul(undo, error.excess, frame.symplectic),
+        congruence(undo, error.covariance),
+        matvec(undo, matvec(error.excess, frame.shift) + error.shift),
+    )
+
+
+def as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> Error:
     identity = jnp.eye(2 * modes, dtype=dtype)
     if isinstance(part, tuple):
         total = None
         # Stored runs depend on each part drawing from the key of its position.
         for index, one in enumerate(part):
-            error = _as_error(one, modes, jax.random.fold_in(key, index), dtype)
+            error = as_error(one, modes, jax.random.fold_in(key, index), dtype)
             total = error if total is None else error.after(total)
         return total or Error(0 * identity, 0 * identity, 0 * identity[0])
     if isinstance(part, Damping):
@@ -176,21 +182,25 @@ def step_noise(noise: Noise, modes: int) -> StepNoise:
     """Host values are combined in 64 bits here, before any rounding to the kernel's precision."""
     operations = as_operations(noise, modes)
     durations, readout = durations_in(operations), during_readout(operations)
+    correcting = waiting(operations, durations and durations.correction)
     if durations is not None and not durations.vary(modes):
         operations, durations = in_nominal_step(operations, modes), None
-    parts, damping = _parts(operations, modes), _tracked(operations, modes)
+    parts, damping = as_parts(operations, modes), _tracked(operations, modes)
     uniform = not damping.excess.ndim and not damping.variance.ndim
     if uniform and all(isinstance(part, Damping) for part in parts):
         parts = ()
-    last = StepNoise(_tracked(readout, modes), parts and _parts(readout, modes))
-    return StepNoise(damping, parts, last if readout else None, durations)
+    last, each = (
+        StepNoise(_tracked(wait, modes), parts and as_parts(wait, modes)) if wait else None
+        for wait in (readout, correcting)
+    )
+    return StepNoise(damping, parts, last, durations, each)
 
 
 def _tracked(operations: tuple, modes: int) -> Damping:
     return _damping([one for one in operations if is_tracked_noise(one)], modes)
 
 
-def _parts(operations: tuple, modes: int) -> tuple:
+def as_parts(operations: tuple, modes: int) -> tuple:
     parts: list = []
     for operation in operations:
         if isinstance(operation, PhaseInsensitive):

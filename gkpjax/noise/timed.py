@@ -114,10 +114,13 @@ class TimedDephasing(Timed):
         return RandomRotation(self.idle.deviation * jnp.sqrt(steps))
 
     def after(self, step: StepContext) -> Channel:
+        return self.rotation(self.durations.of(step.operation))
+
+    def rotation(self, time: Seconds) -> Channel:
         # Two roots keep the derivative in the time finite on a mode that does not dephase.
         idle = self.idle
         rotation = RandomRotation(jnp.sqrt(idle.variance)) if isinstance(idle, Dephasing) else idle
-        return TimedDephasing(self.durations, rotation).lasting(self.durations.of(step.operation))
+        return TimedDephasing(self.durations, rotation).lasting(time)
 
 
 def durations_in(operations: Iterable[Any]) -> Durations | None:

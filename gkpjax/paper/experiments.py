@@ -1,10 +1,15 @@
-"""The simulations behind the figures of Pelletier and Royer, with `lift` added to each."""
+"""The simulations behind the figures of Pelletier and Royer, with `lift` added to each.
+
+The studies of corrections and of Kerr are ours. They answer the paper's closing questions.
+"""
 
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..compilers.registry import COMPARED
+from ..corrections.registry import CORRECTIONS
 from ..lattice.named import square
 from ..noise.channels import Dephasing, Loss
 from ..results.result import LRBResult
@@ -37,6 +42,18 @@ def studies(quick: bool) -> dict[str, dict[str, Any]]:
         "walks": {"modes": [1, 2, 3], "walk_length": [1, 2, 3], "compilers": ["gs"]},
         "tracked": {"modes": [1, 2, 3], "frame": "tracked", "compilers": COMPARED},
         "dephasing": {"modes": [1, 2], "dephasing": [1e-5, 1e-4, 1e-3], "compilers": COMPARED},
+        "corrections": {
+            "correction": list(CORRECTIONS),
+            "correct_every": [1, 2, 5, 10, 20],
+            "compilers": ["constant", "gs", "lift"],
+            "initial": "random",
+        },
+        "kerr": {
+            "modes": [1, 2],
+            "kerr": [1e-6, 1e-5, 3e-5, 1e-4, 3e-4],
+            "compilers": ["random-walk", "gs", "lift"],
+            "initial": "random",
+        },
     }
     shared = {"epsilon": EPSILON, "sequences": 64 if quick else 2048}
     return {name: grid | shared for name, grid in grids.items()}
@@ -61,3 +78,14 @@ def noisy_zero_states(quick: bool) -> dict[str, GridState]:
 def select(results: list[LRBResult], **wanted: Any) -> list[LRBResult]:
     """The points of a study that have these settings."""
     return [one for one in results if wanted.items() <= one.coordinates().items()]
+
+
+def corrected_gain(result: LRBResult, compiler: str) -> np.ndarray:
+    """The error per gate of `constant` over the compiler's, and the widest ends of an interval."""
+
+    def ends(name: str) -> np.ndarray:
+        steady, mean = result[name].error_per_gate, result[name].mean_error_per_gate
+        error = mean if steady.value is None else steady
+        return np.array([error.value, error.low, error.high], float)
+
+    return ends("constant") / ends(compiler)[[0, 2, 1]]

@@ -1,6 +1,6 @@
 """The progress of an optimisation."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -11,12 +11,16 @@ if TYPE_CHECKING:
     from ..studies.optimizer import Optimum
 
 
-def history(optimum: "Optimum", *, label: str = "loss", ax: Axes | None = None) -> Axes:
+def history(optimum: "Optimum | Any", *, label: str = "loss", ax: Axes | None = None) -> Axes:
     """The loss at each step of a search, with `label` on its axis.
+
+    For a `PeriodOptimum`, it is the error per gate at each period.
 
     >>> gk.plot.history(gk.minimize(lambda x: x + 4 / x, gk.Positive(1.0))).get_xlabel()
     'optimiser step'
     """
+    if hasattr(optimum, "periods"):
+        return _by_period(optimum, axes_or_new(ax))
     ax, losses = axes_or_new(ax), optimum.history
     outcome = "converged" if optimum.converged else "not converged"
     outcome += ", at a bound" if optimum.at_bound else ""
@@ -29,5 +33,16 @@ def history(optimum: "Optimum", *, label: str = "loss", ax: Axes | None = None) 
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="optimiser step", ylabel=literal(label))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _by_period(best: Any, ax: Axes) -> Axes:
+    ax.plot(
+        best.periods, best.errors, linewidth=1, label="at each best epsilon", **series_style("lift")
+    )
+    chosen = f"best: every {best.correct_every}, epsilon {best.epsilon:.3g}"
+    ax.axvline(best.correct_every, color="0.6", linewidth=0.8, linestyle="--", label=chosen)
+    ax.set(xscale="log", yscale="log", xlabel="steps between corrections", ylabel="error per gate")
     ax.legend(fontsize="small")
     return ax

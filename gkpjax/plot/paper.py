@@ -7,11 +7,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..paper.experiments import GATE_SETS, Results, select
+from ..corrections.registry import CORRECTIONS
+from ..paper.experiments import GATE_SETS, Results, corrected_gain, select
 from ..results.result import LRBResult
 from ..states.state import GridState
 from . import lrb, phase_space
-from .style import series_style
+from .style import MARKERS, distinct_colours, series_style
 
 FIGURES = (
     "survival",
@@ -19,7 +20,15 @@ FIGURES = (
     "gain-against-loss",
     "gain-against-dephasing",
     "tracked-frame",
+    "ours-gain-against-period",
+    "ours-gain-against-kerr",
 )
+_OURS = "Ours, not a figure of the paper"
+_AXES = {
+    "transmissivity": "loss per step, 1 - transmissivity",
+    "dephasing": "dephasing per step (rad$^2$)",
+    "kerr": "Kerr per step, K t",
+}
 
 
 def _panels(rows: int, columns: int, size: tuple[float, float] = (5.4, 4), **options: Any) -> Any:
@@ -56,12 +65,12 @@ def _draw_gains(ax: Axes, results: list[LRBResult], setting: str) -> None:
         place, style = 1 - x if setting == "transmissivity" else x, series_style(compiler)
         ax.plot(place, value, label=compiler, linewidth=1, **style)
         ax.fill_between(place, low, high, color=style["color"], alpha=0.2, linewidth=0)
-    label = (
-        "loss per step, 1 - transmissivity"
-        if setting == "transmissivity"
-        else "dephasing per step (rad$^2$)"
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlabel=_AXES[setting],
+        ylabel="lifetime over that of random-walk",
     )
-    ax.set(xscale="log", yscale="log", xlabel=label, ylabel="lifetime over that of random-walk")
     ax.legend()
 
 
@@ -94,3 +103,30 @@ def figures(results: Results) -> Iterator[tuple[str, Axes]]:
     for ax, result in zip(panels[0], results["tracked"], strict=True):
         _survival(result, ax)
     yield "tracked-frame", panels[0, 0]
+
+    panels = _panels(1, 2, (5, 4), sharey=True)
+    for compiler, ax in zip(("gs", "lift"), panels[0], strict=True):
+        _draw_corrected_gains(ax, results["corrections"], compiler)
+    panels[0, 0].legend(fontsize="small")
+    panels[0, 0].figure.suptitle(f"{_OURS}: one mode, transmissivity 0.999")
+    yield "ours-gain-against-period", panels[0, 0]
+
+    panels = _panels(1, 2, (4.4, 3.6), sharey=True)
+    for modes, ax in enumerate(panels[0], 1):
+        _draw_gains(ax, select(results["kerr"], modes=modes), "kerr")
+        ax.set_title(f"modes {modes}, transmissivity 0.999")
+    panels[0, 0].figure.suptitle(_OURS)
+    yield "ours-gain-against-kerr", panels[0, 0]
+
+
+def _draw_corrected_gains(ax: Axes, results: list[LRBResult], compiler: str) -> None:
+    names = [name for name in CORRECTIONS if select(results, correction=name)]
+    for index, (name, colour) in enumerate(zip(names, distinct_colours(len(names)), strict=True)):
+        own = select(results, correction=name)
+        periods = [one.settings["correct_every"] for one in own]
+        value, low, high = np.array([corrected_gain(one, compiler) for one in own]).T
+        marker = MARKERS[index % len(MARKERS)]
+        ax.plot(periods, value, label=name, color=colour, marker=marker, markersize=4, linewidth=1)
+        ax.fill_between(periods, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.set(xscale="log", yscale="log", xlabel="steps between corrections", title=compiler)
+    ax.set_ylabel("error per gate of constant, over this compiler's")

@@ -15,9 +15,10 @@ from ..support.errors import unknown_name
 from . import gate_errors, interleaving, lifetimes
 from .fit import Fit
 from .goodness import Goodness
-from .identity import LATER_DEFAULTS, identifier
+from .identity import CORRECTION_KEYS, LATER_DEFAULTS, identifier
 from .interleaving import InterleavedGate
 from .intervals import Interval, resampled
+from .modelled import Counts, cautions, counted_error
 from .times import device_coordinates, in_seconds
 
 Column = Float[np.ndarray, " lengths"]
@@ -43,7 +44,8 @@ class Curve:
         max_squeezing, max_displacement: Their largest values at any step of any sequence.
         seconds: The mean time of a sequence, without its readout; None if times are not known.
         error_per_gate: (1 - 1/d) (1 - p), if the survival is A p^x + 1/d. Otherwise its value is
-            None, and its reason says so.
+            None, and its reason says so. With teleportation or ideal correction it is that of the
+            Paulis that the corrections leave, and `fitted_error_per_gate` is the curve's own.
         lifetime: Where the fitted curve falls to A / e + B. Its reason tells of a poor fit.
         crossing: Where the curve first falls to 1 / e of the way from 1 / dimension to 1.
     """
@@ -62,6 +64,8 @@ class Curve:
     # The arguments of `resampled`. Resamples are large, so they are not kept.
     _groups: tuple[np.ndarray, np.ndarray, np.ndarray, float] = dataclasses.field(repr=False)
     seconds: Column | None = dataclasses.field(default=None, kw_only=True)
+    _counts: Counts | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _period: int = dataclasses.field(default=1, kw_only=True, repr=False)
 
     @functools.cached_property
     def _lifetimes(self) -> lifetimes.Lifetimes:
@@ -76,9 +80,37 @@ class Curve:
         data = resampled(*self._groups)
         return gate_errors.errors_by_length(gate_errors.rates_by_length(data), data)
 
-    @property
+    @functools.cached_property
     def error_per_gate(self) -> Interval:
+        sizes = self.sequences, self._groups[-1], self._period
+        # The Paulis of a flagged sequence stop being counted, which would bias the rest.
+        counts = None if self.flagged.any() else self._counts
+        return (counts and counted_error(counts, *sizes)) or self.decay.error
+
+    @property
+    def fitted_error_per_gate(self) -> Interval:
+        """The error per gate of the exponential that describes the survival."""
         return self.decay.error
+
+    @property
+    def runaway(self) -> Column | None:
+        """The weight that sBs has driven outwards, by each length; None without trajectories."""
+        return self._counts.runaway if self._counts and self._counts.photons.any() else None
+
+    @property
+    def mean_photons(self) -> Column | None:
+        """The photons of all the modes before the readout; None without trajectories."""
+        return self._counts.photons if self._counts and self._counts.photons.any() else None
+
+    def cautions(self, settings: dict[str, Any]) -> tuple[str, ...]:
+        # Where the curve is past what its model was checked on. What has decayed does not count.
+        if self._counts is None:
+            return ()
+        floor, error = self._groups[-1], self.error_per_gate.value
+        # Without an error, the lifetime is at least the length that was seen to survive.
+        alive = self.survival - floor > 0.2 * (1 - floor)
+        seen = self.crossing.value or self.lengths[alive].max(initial=0)
+        return cautions(settings, self._counts, (1 - floor) / error if error else seen, alive)
 
     @property
     def error_per_gate_by_length(self) -> Column:
@@ -145,9 +177,23 @@ class Curve:
         found = plain_fields(self, *stored, *_DERIVED)
         if self.seconds is not None:
             found |= plain_fields(self, "lifetime_seconds", "crossing_seconds")
+        if self._counts is not None:
+            found |= plain_fields(self, "fitted_error_per_gate", "runaway", "mean_photons")
         if self.exponential:
             found["exponential"]["first_length"] = self.decay.first_length
         return found
+
+
+def _unlike_its_paulis(curve: Curve) -> str | None:
+    counted, fitted = curve.error_per_gate, curve.fitted_error_per_gate
+    if counted.value is None or fitted.low is None or fitted.high is None:
+        return None
+    if fitted.low < 1.1 * counted.value and fitted.high > 0.9 * counted.value:
+        return None
+    return (
+        f"{curve.compiler}: the error per gate counts every Pauli, as random Cliffords would. The "
+        f"survival itself, which does not see a Z, decays by {fitted.value:.2e} per gate."
+    )
 
 
 def plain_fields(source: Any, *names: str) -> dict[str, Any]:
@@ -208,8 +254,26 @@ class Curves:
             terms and f"Survivals are estimated from {terms} sampled terms; stderr includes this.",
             settings["lift_proven_minimal"] is False
             and "The lifts are the best known, not proven minimal.",
+            *settings.get("model", ()),
+            *self.cautions,
+            *map(_unlike_its_paulis, self),
         )
         return tuple(notice for notice in notices if notice)
+
+    @property
+    def method(self) -> str:
+        """How the survivals were found: "sum", "integral" or "trajectories"."""
+        return self.settings.get("method", "sum")
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        # The notices that say where a model is used past what it was checked on.
+        names: dict[str, list[str]] = {}
+        for curve in self:
+            for text in curve.cautions(self.settings):
+                names.setdefault(text, []).append(curve.compiler)
+        own = (f"{', '.join(curves)}: {text}" for text, curves in names.items())
+        return *self.settings.get("cautions", ()), *own
 
     @functools.cached_property
     def interleaved(self) -> dict[str, InterleavedGate]:
@@ -249,6 +313,6 @@ class Curves:
             "noise": " ".join(settings["noise"]) or None,
             "walk_length": walks.pop() if len(walks) == 1 else None,
             **{key: settings[key] for key in ("decoder_samples", "precision", "tolerance")},
-            **{key: settings[key] for key in ("initial", "interleave")},
+            **{key: settings[key] for key in ("initial", "interleave", *CORRECTION_KEYS, "method")},
             **device_coordinates(settings),
         }

@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ..corrections.registry import OPTIONS
 from ..noise.registry import ALWAYS_LISTED, NOISELESS
 
 Description = dict[str, Any]
 # These name or annotate a run, and do not change its numbers.
-_REMARKS = "label", "lift_proven_minimal", "source", "distance", "error_means", "model"
+_REMARKS = "label", "lift_proven_minimal", "source", "distance", "error_means", "model", "cautions"
+CORRECTION_KEYS = "correction", "correct_every", *OPTIONS
 # Settings that format version 1 did not have. At its default such a setting is no part of a run's
 # identity, so adding one leaves every stored identifier valid.
-LATER_DEFAULTS: dict[str, Any] = {
-    name: off for name, off in NOISELESS.items() if name not in ALWAYS_LISTED
-} | {"initial": "zero", "interleave": None}
+LATER_DEFAULTS: dict[str, Any] = (
+    {name: off for name, off in NOISELESS.items() if name not in ALWAYS_LISTED}
+    | {"initial": "zero", "interleave": None, "method": "sum"}
+    | dict.fromkeys(CORRECTION_KEYS)
+)
 
 
 def without_defaults(settings: Description) -> Description:

@@ -53,8 +53,9 @@ def load_results(*paths: str | os.PathLike) -> list[Any]:
 
 def curves_of(settings: Description, tallies: dict[str, Tally]) -> LRBResult:
     floor = 1 / settings["dimension"]
+    period = settings.get("correct_every", 1) if "method" in settings else None
     curves = (
-        tally.curve(name, floor, steady_seconds(settings, name, np.array(tally.lengths)))
+        tally.curve(name, floor, steady_seconds(settings, name, np.array(tally.lengths)), period)
         for name, tally in tallies.items()
     )
     return LRBResult(settings, tuple(curves))

@@ -27,6 +27,11 @@ def varying(results: Sequence[Any]) -> list[str]:
         {"dimension"} if count("code", "modes", "dimension") == count("code", "modes") else set()
     )
     implied |= {"epsilon"} if "circuit" in places[0] else set()
+    implied |= (
+        {"method"}
+        if count("correction", "kerr", "method") == count("correction", "kerr")
+        else set()
+    )
     implied |= set.intersection(*map(fixed_by_device, places))
     return [key for key in places[0] if count(key) > 1 and key not in implied]
 

@@ -76,8 +76,9 @@ def shot_line(key: CurveKey, tally: ShotTally, block: ShotBlock) -> bytes:
 
 
 def _read_shots(record: dict[str, Any]) -> tuple[ShotBlock, Callable[[], ShotTally]]:
-    start, shots, errors, *counts = (record[name] for name in ShotBlock._fields)
-    block = ShotBlock(start, shots, errors, *(np.array(part, np.int64) for part in counts))
+    start, shots, errors, *counts = (record[name] for name in ShotBlock._fields[:-1])
+    fired, flipped = (np.array(part, np.int64) for part in counts)
+    block = ShotBlock(start, shots, errors, fired, flipped, record.get("runaway", 0))
     return block, lambda: ShotTally(record["schedule"], record["notices"])
 
 

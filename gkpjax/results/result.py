@@ -39,6 +39,7 @@ class LRBResult(Curves):
             "format": "gkpjax-lrb-summary",
             "version": FORMAT_VERSION,
             "settings": self.settings,
+            "method": self.method,
             "curves": [curve.to_dict() for curve in self.curves],
             "ratios": ratios,
             "interleaved": [plain_fields(gate, *gate_fields) for gate in self.interleaved.values()],
@@ -57,6 +58,8 @@ class LRBResult(Curves):
             derived = plain_fields(curve, *_DERIVED_LENGTH_COLUMNS)
             if curve.seconds is not None:
                 derived |= plain_fields(curve, "seconds")
+            if curve.runaway is not None:
+                derived |= plain_fields(curve, "runaway", "mean_photons")
             if gate := self._gate_of(curve):
                 added = plain_fields(gate, "error_by_length", "error_by_length_stderr")
                 derived |= {f"gate_{name}": column for name, column in added.items()}
@@ -114,6 +117,8 @@ class LRBResult(Curves):
 
 
 def notice_flagged(result: LRBResult) -> None:
+    for caution in result.cautions:
+        warnings.warn(caution, Notice, stacklevel=4)
     for curve in result:
         if curve.flagged.any():
             warnings.warn(

@@ -12,7 +12,8 @@ from scipy.special import betaincinv
 from ..noise.registry import NOISELESS
 from ..support.tables import aligned
 from ..support.units import decibels
-from .identity import LATER_DEFAULTS, Description
+from ..support.validity import sbs_notices
+from .identity import CORRECTION_KEYS, LATER_DEFAULTS, Description
 from .places import heading
 from .times import device_coordinates
 
@@ -28,6 +29,7 @@ class ShotBlock(NamedTuple):
     errors: int
     detectors: Int[np.ndarray, " detectors"]
     observables: Int[np.ndarray, " observables"]
+    runaway: int = 0
 
     def joined(self, other: "ShotBlock") -> "ShotBlock":
         return ShotBlock(self.start, *map(operator.add, self[1:], other[1:]))
@@ -49,9 +51,10 @@ class ShotTally:
         self.add(other.total)
 
     def result(self, settings: Description) -> "SampleResult":
-        _, shots, errors, detectors, observables = self.total
+        _, shots, errors, detectors, observables, runaway = self.total
         settings = settings | {"notices": self.notices}
-        return SampleResult(settings, shots, errors, detectors / shots, observables / shots)
+        rates = detectors / shots, observables / shots
+        return SampleResult(settings, shots, errors, *rates, runaway=runaway / shots)
 
 
 def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
@@ -70,6 +73,7 @@ class SampleResult:
         errors: The number of `shots` that failed, after the outer decoder.
         detector_rates: How often each detector fired.
         observable_rates: How often each observable flipped, before the outer decoder.
+        runaway: The part of the shots that sBs has driven outwards.
     """
 
     settings: dict[str, Any]
@@ -77,6 +81,7 @@ class SampleResult:
     errors: int
     detector_rates: Float[np.ndarray, " detectors"]
     observable_rates: Float[np.ndarray, " observables"]
+    runaway: float = dataclasses.field(default=0.0, kw_only=True)
 
     @property
     def error_rate(self) -> float:
@@ -100,6 +105,8 @@ class SampleResult:
             "error_rate_interval": list(self.error_rate_interval),
             "detector_rates": self.detector_rates.tolist(),
             "observable_rates": self.observable_rates.tolist(),
+            "runaway": self.runaway,
+            "method": "trajectories",
             "settings": self.settings,
         }
 
@@ -112,7 +119,7 @@ class SampleResult:
     def coordinates(self) -> dict[str, Any]:
         # The settings that a study can vary, flat.
         settings = LATER_DEFAULTS | self.settings
-        rest = "correction", "correct_after", "outer_decoder", "keep_noise", "max_squeezing_db"
+        rest = *CORRECTION_KEYS, "correct_after", "outer_decoder", "keep_noise", "max_squeezing_db"
         return {
             "circuit": settings["source"],
             "distance": settings["distance"],
@@ -134,6 +141,7 @@ class SampleResult:
         # What a reader of the rates has to know.
         settings = self.settings
         notes = [f"An error is {settings['error_means']}.", settings["model"], *settings["notices"]]
+        notes += sbs_notices(runaway=self.runaway)
         if settings["outer_decoder"] == "none" and settings["distance"] not in (None, 1):
             notes.append("Nothing was decoded; try the outer decoder matching or analog.")
         return notes

@@ -34,9 +34,13 @@ def _interval(interval: Interval, form: Callable[[float], str] = _number) -> str
     return value if low == high == "?" else f"{value} [{low}, {high}]"
 
 
+def error_text(error: Interval) -> str:
+    return _interval(error, "{:.2e}".format)
+
+
 def _error(steady: Interval, mean: Interval) -> str:
     averaged = steady.value is None and mean.value is not None
-    return "mean " * averaged + _interval(mean if averaged else steady, "{:.2e}".format)
+    return "mean " * averaged + error_text(mean if averaged else steady)
 
 
 def _lifetime(lifetime: Interval, details: bool) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .curves import Column, Curve
+from .modelled import COLUMNS, Counts
 
 GROUPS = 256
 
@@ -14,7 +15,8 @@ GROUPS = 256
 class Samples(NamedTuple):
     """One row for each sequence, and one column for each length. Metrics end in (squeezing,
     displacement): `metrics` before the inverse step, and `peak_metrics` over all steps. Where steps
-    differ in time, the seconds of the whole sequence follow."""
+    differ in time, the seconds of the whole sequence follow. In the trajectory model, so do the
+    columns of `Counts`."""
 
     survival: Float[np.ndarray, "sequences *lengths"]
     bound: Float[np.ndarray, "sequences *lengths"]
@@ -95,8 +97,15 @@ class Tally:
     def stderr(self) -> Column | None:
         return np.sqrt(self._squares / (self.count - 1) / self.count) if self.count > 1 else None
 
-    def curve(self, compiler: str, floor: float, seconds: Column | None = None) -> Curve:
+    def curve(
+        self, compiler: str, floor: float, seconds: Column | None = None, period: int | None = None
+    ) -> Curve:
+        """`period` is that of the corrections of a curve in the trajectory model."""
         used, means, lengths = self._counts > 0, self._metrics / self.count, np.array(self.lengths)
+        counts = None
+        if period is not None:
+            counts = Counts._make([*means[:, -COLUMNS:].T, self._peaks[:, 1 - COLUMNS]])
+            means = means[:, :-COLUMNS]
         return Curve(
             compiler=compiler,
             sequences=self.count,
@@ -111,4 +120,6 @@ class Tally:
             max_displacement=self._peaks[:, 1],
             _groups=(lengths, self._sums[used], self._counts[used], floor),
             seconds=means[:, 2] if means.shape[1] > 2 else seconds,
+            _counts=counts,
+            _period=period or 1,
         )

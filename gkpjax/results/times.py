@@ -19,7 +19,10 @@ def steady_seconds(settings: Description, name: str, lengths: np.ndarray) -> np.
     if "step_time" not in settings:
         return None
     interleaved = "reference" in settings["compilers"][name]
-    return settings["step_time"] * (lengths + interleaved * np.maximum(lengths - 1, 0))
+    seconds = settings["step_time"] * (lengths + interleaved * np.maximum(lengths - 1, 0))
+    if period := settings.get("correct_every"):
+        seconds = seconds + lengths // period * settings.get("durations", {}).get("correction", 0)
+    return seconds
 
 
 def in_seconds(

@@ -64,6 +64,8 @@ def _grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
 
 def _programs(point: Settings, description: Description) -> Hashable:
     """Equal for points that differ only in the values that kernels take at run time."""
+    if point.walks_alone:
+        return identifier(description)
     shapes = tuple(value.shape for value in (point.epsilon, *point.strengths.values()))
     noise = jax.tree.structure(step_noise(point.operations, point.code.modes))
     return identifier(description, "epsilon", *point.named.described()), shapes, noise

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..compilers.exact import ExactCompiler
 from ..compilers.registry import COMPILERS
+from ..corrections.registry import CORRECTIONS, OPTIONS
 from ..decoders.registry import DECODERS
 from ..lattice.code import Code
 from ..results.identity import Description, digest, without_defaults
@@ -24,7 +25,7 @@ from .settings import Settings
 
 _MATRICES = "generators", "gauge", "canonical_generators"
 # A description has these fields of a compiler or a decoder in entries of their own.
-_DESCRIBED = {"code", "walk_length", "samples"}
+_DESCRIBED = {"code", "walk_length", "samples", *OPTIONS}
 
 
 def describe(point: Settings, *, stored: bool = False) -> Description:
@@ -55,6 +56,21 @@ def describe(point: Settings, *, stored: bool = False) -> Description:
         },
         "lift_proven_minimal": bool(lifts[0].proven_minimal) if lifts else None,
         **without_defaults({"initial": point.initial, "interleave": gate}),
+        **(_model(point, stored) if point.method.is_modelled else {}),
+    }
+
+
+def _model(point: Settings, stored: bool) -> Description:
+    method = point.method
+    return {
+        **(
+            {"correction": kind(method.correction, CORRECTIONS, stored)}
+            if method.correction
+            else {}
+        ),
+        **method.described(),
+        "model": method.remarks(point.code, point.epsilon, point.operations),
+        "cautions": method.cautions(point.code, point.epsilon),
     }
 
 

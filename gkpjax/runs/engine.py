@@ -80,12 +80,21 @@ class Engine:
         self.steps = devices.replicated(steps, self.mesh)
         self.kernels = {
             name: self._placed(
-                Kernel(settings.code, compiler, noise, True, name in settings.references)
+                settings.method.kernel(
+                    settings.code,
+                    compiler,
+                    noise,
+                    settings.epsilon,
+                    True,
+                    name in settings.references,
+                )
             )
             for name, compiler in settings.compilers.items()
         }
 
-    def reader_for(self, point: Settings) -> Reader:
+    def reader_for(self, point: Settings) -> Any:
+        if point.method.is_modelled:
+            return self._placed(point.method.reader(point.code, point.epsilon))
         tracked, tolerance = point.frame == "tracked", cast(point.tolerance, self.dtype)
         reader = Reader(point.state, point.chosen_decoder, tracked, tolerance, point.initial)
         return self._placed(reader)
@@ -130,9 +139,8 @@ class Chunk:
         self._time, self._sampler = 0, None
         if self._engine.draws_on_host(self._name):
             fixed = settings.interleave if self._name in settings.references else None
-            self._sampler = HostSampler(
-                settings.code.lattice, settings.gates, seed, list(indices), fixed, self._length
-            )
+            protocol = settings.code.lattice, settings.gates, seed, list(indices), fixed
+            self._sampler = HostSampler(*protocol, self._length, settings.method.restart)
 
     def advance_to(self, length: int, report: Callable[[int], None] = lambda _: None) -> "Chunk":
         """Take the random steps up to `length`, and tell `report` each length that is passed."""

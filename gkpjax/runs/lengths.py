@@ -20,6 +20,8 @@ _SPAN = 1.8
 _PROBES = sorted({round(2 ** (third / 3)) for third in range(3 * 17 + 1)})
 # Without noise, the pilot gives up here if the survival has not started to fall.
 _FLAT_AT = 2**12
+# A corrected state may live for 1e8 steps. If it is past the second figure, the first is enough.
+_ENOUGH, _LONG_LIVED = 2400, 20_000
 
 
 def automatic_lengths(
@@ -39,6 +41,9 @@ def automatic_lengths(
     longest = [float(_PROBES[-1])] * len(points)
     # Vacuum mostly reads zero, so a curve may level off above its 1/e point.
     drained = draining_length(points[0].strengths["transmissivity"], points[0].strengths["gain"])
+    method = points[0].method
+    period = method.period if method.correction else 0
+    drained = math.inf if method.is_modelled else drained
     for length in _PROBES:
         for chunk in chunks:
             chunk.advance_to(length, report)
@@ -50,14 +55,22 @@ def automatic_lengths(
                 longest[index] = _SPAN * length
             elif length >= _SPAN * drained:
                 longest[index] = _SPAN * drained
-            elif length >= _FLAT_AT and fall < 1e-6 and _is_quiet(points[index]):
+            elif _falls_too_slowly(points[index], length, fall):
                 longest[index] = length
             else:
                 continue
             del readers[index]
         if not readers:
             break
-    return [_grid(length) for length in longest]
+    # The survival falls in steps, one at each correction, so it is read just after them.
+    units = [period if length >= 6 * period > 0 else 1 for length in longest]
+    return [tuple(k * x for x in _grid(top / k)) for top, k in zip(longest, units, strict=True)]
+
+
+def _falls_too_slowly(point: Settings, length: int, fall: float) -> bool:
+    if point.method.correction:
+        return length >= max(_ENOUGH, 12 * point.method.period) and fall < length / _LONG_LIVED
+    return length >= _FLAT_AT and fall < 1e-6 and _is_quiet(point)
 
 
 def _is_quiet(point: Settings) -> bool:

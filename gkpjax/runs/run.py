@@ -12,6 +12,7 @@ from ..clifford.protocol import GateSequences, GateSet
 from ..clifford.written import WrittenGate
 from ..compilers.base import Compiler
 from ..compilers.registry import BENCHMARKED
+from ..corrections.base import Correction
 from ..decoders.base import Decoder
 from ..lattice.code import Code
 from ..noise.description import Noise
@@ -40,6 +41,12 @@ def run_lrb(
     decoder: str | Decoder = "homodyne",
     frame: str = "lab",
     initial: str = "zero",
+    correction: str | Correction | None = None,
+    correct_every: int | None = None,
+    ancilla_epsilon: float | None = None,
+    efficiency: float | None = None,
+    sbs_rounds: int | None = None,
+    method: str = "auto",
     lengths: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
     sequences: int | None = None,
     seed: int = 0,
@@ -68,6 +75,12 @@ def run_lrb(
             one to a line.
         initial: "zero", or "random" for a random logical basis state, which survives if it reads
             as its own label. Only then does every curve end at 1 / dimension.
+        correction, ancilla_epsilon, efficiency, sbs_rounds: An error correction, by its name and
+            the options of `named_correction`, or a `Correction`.
+        correct_every: It follows every so many steps, the inverse included; by default each.
+        method: "sum" is exact, for Gaussian noise without corrections. "integral" takes
+            teleportation and ideal correction, and "trajectories" anything; both give a mean over
+            the logical inputs. "auto" is the first that can.
         lengths: For all compilers, or by compiler. Those not given are chosen by a pilot run.
         sequences: 256 by default. With `target_stderr` it is a limit, of a million by default.
         precision: "float64", whatever JAX's own setting, or "float32", the default on a TPU.
@@ -75,8 +88,9 @@ def run_lrb(
         target_stderr: Stop a curve once none of its standard errors is larger.
         out: A result file to create, resume or extend.
         memory: The budget for working arrays in GB: 1 on a CPU, or half of the accelerators'.
-        strengths: Any other noise that has a name. `t1`, `t2` and `step_time`, or a `device` or its
-            file, take the place of `transmissivity` and `dephasing`, and of their defaults.
+        strengths: Any other noise that has a name, such as `kerr`, which precedes the loss. `t1`,
+            `t2` and `step_time`, or a `device` or its file, take the place of `transmissivity` and
+            `dephasing`, and of their defaults.
 
     >>> result = gk.run_lrb(gk.square(), compilers=["lift"], sequences=32)
     >>> round(result["lift"].crossing.value, -2)
@@ -88,7 +102,8 @@ def run_lrb(
         displacement_noise=displacement_noise, noise=noise, gates=gates, decoder=decoder,
         frame=frame, seed=seed, walk_length=walk_length, precision=precision, tolerance=tolerance,
         label=label, initial=initial, interleave=interleave, gate_sequences=gate_sequences,
-        **strengths,
+        correction=correction, correct_every=correct_every, ancilla_epsilon=ancilla_epsilon,
+        efficiency=efficiency, sbs_rounds=sbs_rounds, method=method, **strengths,
     )  # fmt: skip
     effort = checked_effort(sequences, target_stderr, out, memory, progress, settings.gates)
     return run_points([settings], effort)[0]

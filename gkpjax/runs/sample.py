@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..compilers.base import Compiler
+from ..corrections.choice import described_options
 from ..lattice.code import Code
 from ..noise.description import Noise
 from ..noise.registry import NOISELESS
@@ -18,7 +19,7 @@ from ..support import checks
 from ..support.errors import InputError, Notice
 from ..support.files import checked_path
 from .loop import Effort
-from .shot_settings import ShotSettings, shot_settings
+from .shot_settings import DEFAULTS, ShotSettings, shot_settings
 from .shots import collect_shots
 
 MAX_SHOTS = 10**15
@@ -39,6 +40,10 @@ def sample_circuit(
     compiler: str | Compiler = "least-noise",
     correction: Any = "teleport",
     correct_after: str | None = None,
+    correct_every: int | None = None,
+    ancilla_epsilon: float | None = None,
+    efficiency: float | None = None,
+    sbs_rounds: int | None = None,
     outer_decoder: str = "none",
     keep_noise: bool = False,
     max_squeezing_db: float | None = None,
@@ -70,6 +75,9 @@ def sample_circuit(
         code: A code of qubits, or its name or file. It is repeated to hold the circuit's.
         order: That of a code file's columns, as in `load_code`.
         correct_after: Add corrections after two-qubit "gates", or after measurement "rounds".
+        correct_every: Add a correction of every mode after so many TICKs.
+        correction, ancilla_epsilon, efficiency, sbs_rounds: What a correction does. See
+            `named_correction`.
         outer_decoder: "none", "matching", or "analog" to weight each shot by its residues.
         keep_noise: Also apply the circuit's own Pauli noise.
         max_squeezing_db, coupling: The hardware limits of `compile_circuit`.
@@ -99,7 +107,8 @@ def sample_circuit(
         noise=noise, code=code, order=order, compiler=compiler, correction=correction,
         correct_after=correct_after, outer_decoder=outer_decoder, keep_noise=keep_noise,
         max_squeezing_db=max_squeezing_db, coupling=coupling, seed=seed, precision=precision,
-        **strengths,
+        correct_every=correct_every, ancilla_epsilon=ancilla_epsilon, efficiency=efficiency,
+        sbs_rounds=sbs_rounds, **strengths,
     )  # fmt: skip
     return sample_points([point], effort, exports and exports | {"format": out_format})[0]
 
@@ -130,6 +139,17 @@ def sample_points(
             warnings.warn(
                 f"{point.source} has no TICK, and noise acts only there, so none is applied. Put "
                 "TICK between its layers, or a barrier in OpenQASM and Qiskit.",
+                Notice,
+                stacklevel=3,
+            )
+        chosen = point.correction.name != DEFAULTS["correction"] or described_options(
+            point.correction
+        )
+        asked = point.correct_after or point.correct_every or "[correct]" in point.subject.text
+        if chosen and not asked:
+            warnings.warn(
+                f"{point.source} has no I[correct], so the {point.correction.name} correction "
+                "never acts. Add --correct-after gates or rounds, or --correct-every.",
                 Notice,
                 stacklevel=3,
             )

@@ -16,15 +16,18 @@ from ..decoders.base import Decoder
 from ..decoders.readout import as_decoder, is_tracked
 from ..lattice.code import Code
 from ..lrb.limits import MAX_SEED, checked_lengths, require_size
+from ..lrb.method import Method, checked_method
 from ..lrb.reading import affordable_decoder, checked_initial
 from ..noise.description import Operation, as_operations
 from ..noise.named import NamedNoise, with_device_named
+from ..results.identity import CORRECTION_KEYS
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support import checks
 from ..support.errors import InputError, unknown_name
 from ..support.files import legible
 from ..support.precision import checked_precision
+from ..trajectories.points import too_large_epsilon
 from .loop import Effort
 
 MAX_SEQUENCES = 2**31 - 1
@@ -57,6 +60,7 @@ class Settings:
     initial: str
     interleave: OwnGates | None
     references: dict[str, str]
+    method: Method
 
     @functools.cached_property
     def compilers(self) -> dict[str, Compiler]:
@@ -72,7 +76,16 @@ class Settings:
 
     @property
     def chosen_decoder(self) -> Decoder:
-        return affordable_decoder(self.decoder, self.state, float(self.epsilon.min()))
+        return (
+            as_decoder(self.decoder)
+            if self.method.is_modelled
+            else affordable_decoder(self.decoder, self.code, float(self.epsilon.min()))
+        )
+
+    @property
+    def walks_alone(self) -> bool:
+        """Whether its walks depend on epsilon or the noise, so that no other point shares them."""
+        return self.method.is_modelled or any(c.plans_for_noise for c in self.compilers.values())
 
     @property
     def strengths(self) -> dict[str, np.ndarray]:
@@ -128,6 +141,9 @@ def checked_settings(
     require_size(code)
     if checks.is_traced(code, epsilon, strengths, noise, seed):
         raise InputError("run_lrb runs on the host. Under jit, vmap or grad, use lrb_survival.")
+    correcting = {
+        key: strengths.pop(key) for key in (*CORRECTION_KEYS, "method") if key in strengths
+    }
     widths = checks.host_strength("epsilon", epsilon, code.modes)
     strengths, noise = with_device_named(strengths, noise)
     stated = NamedNoise.checked(strengths, code.modes)
@@ -157,11 +173,20 @@ def checked_settings(
     named, each = ({curve: one[name] for curve, name in curves.items()} for one in (named, each))
     if any(getattr(one, "name", one) != "idle" for one in named.values()):
         require_short_lifts(code.lattice, gates)
+    crowded = checked_initial(initial) == "random" and _can_only_be_sampled(decoder, code, widths)
+    operations = as_operations([stated.noise, *extra], code.modes)
+    method = checked_method(code, operations, decoder, frame, too_many_modes=crowded, **correcting)
     return Settings(
         code, legible(str(label)), named, walk_length, each, widths, stated, extra, gates,
         decoder, frame, seed, precision, float(allowed), checked_initial(initial), fixed,
-        references,
+        references, method,
     )  # fmt: skip
+
+
+def _can_only_be_sampled(decoder: str | Decoder, code: Code, epsilon: np.ndarray) -> bool:
+    if not isinstance(decoder, str) or too_large_epsilon(code.lattice, epsilon):
+        return False
+    return affordable_decoder(decoder, code, float(epsilon.min())).samples is not None
 
 
 def _by_name(compilers: Any) -> dict[str, Any]:

@@ -10,11 +10,14 @@ from ..circuits.reading import read_circuit
 from ..compilers.base import Compiler
 from ..compilers.registry import COMPILERS
 from ..compilers.sites.hardware import Limits
-from ..corrections.registry import CORRECTIONS
+from ..corrections.choice import as_correction, described_options
+from ..corrections.registry import CORRECTIONS, OPTIONS
+from ..corrections.sbs import SBs
 from ..lattice.code import Code, require_code
 from ..lattice.files.loading import load_code
 from ..lrb.limits import MAX_SEED
 from ..noise.description import listed_operations
+from ..noise.kerr import is_kerr
 from ..noise.named import NamedNoise, with_device_named
 from ..results.identity import Description, digest
 from ..sampling.outer.registry import OUTER_DECODERS
@@ -27,13 +30,16 @@ from ..support.errors import InputError
 from ..support.extensible import Extensible
 from ..support.precision import checked_precision
 from ..support.units import one_epsilon
+from ..support.validity import KERR_MODEL, SBS_MODEL
 from .description import describe_code, fingerprint, kind
 
 DEFAULTS: dict[str, Any] = {
     "code": "square",
     "compiler": "least-noise",
     "correction": "teleport",
+    **dict.fromkeys(OPTIONS),
     "correct_after": None,
+    "correct_every": None,
     "outer_decoder": "none",
     "noise": None,
     "keep_noise": False,
@@ -57,6 +63,7 @@ class ShotSettings:
     compiler: str | Compiler
     correction: Any
     correct_after: str | None
+    correct_every: int | None
     outer_decoder: str
     noise: tuple
     keep_noise: bool
@@ -81,7 +88,7 @@ class ShotSettings:
         return compile_circuit(
             self.subject.circuit, code=self.code, compiler=self.compiler, seed=self.seed,
             correct_after=self.correct_after, max_squeezing_db=self.max_squeezing_db,
-            coupling=self.coupling, **self.physics,
+            coupling=self.coupling, correct_every=self.correct_every, **self.physics,
         )  # fmt: skip
 
     def sampler(self, schedule: Schedule) -> ShotSampler:
@@ -91,13 +98,15 @@ class ShotSettings:
     def describe(self, *, stored: bool = False) -> Description:
         """Plain JSON values. Stored identifiers are digests of these, less the remarks."""
         compiler, correction, coupling = self.compiler, self.correction, self.coupling
-        plain = "correct_after", "outer_decoder", "keep_noise", "max_squeezing_db"
+        models = [SBS_MODEL] * isinstance(correction, SBs)
+        models += [KERR_MODEL] * any(map(is_kerr, listed_operations(self.physics["noise"])))
+        plain = "correct_after", "correct_every", "outer_decoder", "keep_noise", "max_squeezing_db"
         return {
             "source": self.source,
             "circuit": digest(self.subject.text),
             "distance": self.subject.distance,
             "error_means": self.subject.error_means,
-            "model": ShotSampler.model,
+            "model": " ".join([ShotSampler.model, *models]),
             "label": self.label,
             "code": describe_code(self.code),
             "epsilon": self.epsilon.tolist(),
@@ -110,6 +119,7 @@ class ShotSettings:
                 }
             },
             "correction": kind(correction, CORRECTIONS, stored),
+            **described_options(correction),
             "coupling": coupling if isinstance(coupling, str | None) else list(map(list, coupling)),
             **{key: getattr(self, key) for key in (*plain, "seed", "precision")},
         }
@@ -138,9 +148,15 @@ def shot_settings(
     values["noise"] = listed_operations(noise)
     values["seed"] = checks.integer("seed", values["seed"], 0, MAX_SEED)
     values["precision"] = checked_precision(values["precision"])
-    for key, registry in ("compiler", COMPILERS), ("correction", CORRECTIONS):
-        if not isinstance(values[key], Extensible):
-            registry[values[key]]
+    if not isinstance(values["compiler"], Extensible):
+        COMPILERS[values["compiler"]]
+    own = {key: values.pop(key) for key in OPTIONS}
+    values["correction"] = as_correction(values["correction"], **own)
+    if values["correction"] is None:
+        raise InputError(
+            "A correction acts only where the circuit, correct_after or correct_every puts one. "
+            "For none, leave all of them out."
+        )
     OUTER_DECODERS[values["outer_decoder"]]
     # "line" and "ring" depend on the number of modes, and are left to the schedule.
     shape = values["coupling"] if isinstance(values["coupling"], str) else None

@@ -11,6 +11,8 @@ from jaxtyping import Array, UInt32
 from tqdm import tqdm
 
 from ..circuits.program import written
+from ..corrections.choice import described_options
+from ..corrections.registry import CORRECTIONS
 from ..results.identity import digest
 from ..results.places import told_apart
 from ..results.records import SHOTS, shot_line
@@ -56,7 +58,9 @@ def collect_shots(
 
 def _kind(point: ShotSettings) -> tuple:
     choices = point.compiler_name, point.correct_after, point.outer_decoder, point.max_squeezing_db
-    return point.subject, point.code.presentation, id(point.correction), *choices
+    correction = type(point.correction), str(described_options(point.correction))
+    own = CORRECTIONS.holds(point.correction) or id(point.correction)
+    return point.subject, point.code.presentation, correction, own, point.correct_every, *choices
 
 
 class _Prepared:
@@ -93,7 +97,7 @@ def _draw(
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), start[0, 0])
     shots = sampler(key, size, first=start[0, 1])
     residues = shots.residues if soft else jnp.zeros((size, 0), shots.residues.dtype)
-    return shots.detectors, shots.observables, residues, shots.reliable
+    return shots.detectors, shots.observables, residues, shots.runaway, shots.reliable
 
 
 class _Shots(Loop):
@@ -161,7 +165,7 @@ class _Shots(Loop):
         span = slice(max(first - start, 0), max(self.run.effort.count - start, 0))
         *self._arrays, reliable = (part[span] for part in jax.device_get(devices.sharded(*call)))
         self.sampler.require_reliable(reliable)
-        detectors, observables, residues = self._arrays
+        detectors, observables, residues, _ = self._arrays
         wrong = detectors
         if self.sampler.observables:
             wrong = observables ^ self.decoder.predict(detectors, residues if soft else None)
@@ -175,10 +179,10 @@ class _Shots(Loop):
             failed = failed[:missing]
             stop = int(failed[-1]) + 1
         kept = [part[: max(stop - self._start, 0)] for part in self._arrays]
-        self.export.write(*kept)
-        counts = devices.on_every_process(lambda: [_column_counts(part) for part in kept[:2]])
-        fired, flipped = (np.sum(part, axis=0) for part in zip(*counts, strict=True))
-        block = ShotBlock(first, stop - first, len(failed), fired, flipped)
+        self.export.write(*kept[:3])
+        counts = devices.on_every_process(lambda: [*map(_column_counts, kept[:2]), kept[3].sum()])
+        fired, flipped, runaway = (np.sum(part, axis=0) for part in zip(*counts, strict=True))
+        block = ShotBlock(first, stop - first, len(failed), fired, flipped, int(runaway))
         tally.add(block)
         self._unwritten = block if self._unwritten is None else self._unwritten.joined(block)
         now = time.monotonic()

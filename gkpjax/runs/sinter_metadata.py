@@ -8,6 +8,7 @@ import difflib
 import warnings
 from typing import Any
 
+from ..corrections.registry import OPTIONS
 from ..lattice.registry import CODES
 from ..noise.registry import STRENGTHS
 from ..support.errors import InputError, Notice
@@ -19,7 +20,9 @@ KEYS = (
     "code",
     "compiler",
     "correction",
+    *OPTIONS,
     "correct_after",
+    "correct_every",
     "keep_noise",
 )
 _USUAL_LABELS = "distance", "rounds", "basis"

@@ -2,11 +2,13 @@
 
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..clifford.registry import GATE_SETS
+from ..corrections.choice import options_of
 from ..noise.registry import NOISE_KEYS, OFF
+from ..results.identity import CORRECTION_KEYS
 from ..support.errors import InputError, unknown_name
 from .channels import CHANNEL_DEFAULTS, channel_points
 from .run import run_lrb, run_points
@@ -23,12 +25,14 @@ _AXES = (
     "initial",
     "interleave",
     "walk_length",
+    *CORRECTION_KEYS,
+    "method",
     "epsilon",
     *NOISE_KEYS,
 )
 _SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise", "gate_sequences"
 _DEFAULTS = {key: option.default for key, option in inspect.signature(run_lrb).parameters.items()}
-_CHOICES = "compiler", "correction", "correct_after", "outer_decoder", "max_squeezing_db"
+_CHOICES = "compiler", *CORRECTION_KEYS, "correct_after", "outer_decoder", "max_squeezing_db"
 _OBJECTIVES = "survival", "infidelity"
 _CHANNEL_AXES = (*CODE_AXES, "steps", "epsilon", *NOISE_KEYS)
 _SHOT_AXES = ("code", *_CHOICES, "circuit", "epsilon", *NOISE_KEYS)
@@ -48,9 +52,10 @@ def run_sweep(
     """Run every point of a grid, and return their results in its order.
 
     `study` is a TOML file or a dictionary, with the keys of `run_lrb` and `load_code`. A list under
-    code, modes, dimension, gates, decoder, frame, initial, interleave, walk_length, epsilon or a
-    noise strength is an axis, except that a list of single gates is one gate set. A code is a name,
-    a file or a `Code`. The options override the study's.
+    code, modes, dimension, gates, decoder, frame, initial, interleave, walk_length, epsilon, a
+    noise strength, or a correction and its options is an axis, except that a list of single gates
+    is one gate set. A code is a name, a file or a `Code`. The correction "none" is no correction.
+    The options override the study's.
 
     A study with the key `circuit` has the keys of `sample_circuit` instead, and gives its results.
     That key holds one circuit, a list of them, or a dictionary from names to them.
@@ -90,8 +95,20 @@ def run_sweep(
         values["gate_sequences"] = plan.beside(values["gate_sequences"])
     # Every point is checked before any is run.
     shared = {key: values[key] for key in _SHARED}
-    points = [checked_settings(**point, **shared) for point in plan.grid(_AXES)]
+    points = [checked_settings(**point, **shared) for point in _corrected(plan, _AXES)]
     return run_points(points, checked_effort(count, target, out, memory, progress, points[0].gates))
+
+
+def _corrected(plan: Study, axes: Sequence[str]) -> list[dict[str, Any]]:
+    """The grid. An option that only some of its corrections take is left out of the others."""
+    points = list(plan.grid(axes))
+
+    def taken(point: dict[str, Any]) -> set[str]:
+        name = point["correction"]
+        return set() if name in (None, "none") else {"correct_every", *options_of(name)}
+
+    some = set().union(*map(taken, points))
+    return [point | dict.fromkeys(some - taken(point)) for point in points]
 
 
 def _channels(plan: Study, options: dict[str, Any]) -> list:
@@ -131,7 +148,7 @@ def _shot_points(plan: Study) -> list:
         for name, one in named
     ]
     points = []
-    for point in plan.grid(_SHOT_AXES):
+    for point in _corrected(plan, _SHOT_AXES):
         source, subject = point.pop("circuit")
         points.append(shot_settings(subject, source=source, **point, **shared))
     return points

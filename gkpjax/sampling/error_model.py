@@ -66,8 +66,8 @@ class ErrorModel:
     Attributes:
         mean, variance: Those of each rounding's value, in units of the logical spacing.
         probability: That the rounding flips, if its value is normal.
-        exact: Whether it is. Dephasing and other random channels give heavier tails, and so more
-            flips than `probability` says.
+        exact: Whether it is. Dephasing, Kerr and other such noise give heavier tails, and so more
+            flips than `probability` says. Of the corrections, only `teleport` is exact.
     """
 
     def __init__(self, plan: Plan, mean: np.ndarray, variance: np.ndarray, exact: bool) -> None:

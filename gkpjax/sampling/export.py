@@ -70,6 +70,8 @@ class ShotExport:
     ) -> None:
         self.sampler, self.mechanisms, self.files = sampler, mechanisms, files
         self.needs_residues = "soft" in files
+        if self.needs_residues:
+            sampler.require_residues()
 
     def write(
         self,

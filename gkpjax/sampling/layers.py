@@ -5,6 +5,7 @@ which changes no residue and nothing that noise does.
 """
 
 import enum
+import functools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -12,9 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..circuits.instructions import Correct, Measurement, ProductMeasurement, Reset, Tick
+from ..decoders.rounding import EXACT_CELL
 from ..schedules.clock import Wait
 from ..schedules.step import ScheduleStep
+from .blocks import BlockKind, block_kinds
 from .sites import SiteLayout, rows_of
+
+_JOINT_MODES = EXACT_CELL // 2
 
 
 class Kind(enum.IntEnum):
@@ -31,7 +36,7 @@ class Row(NamedTuple):
     """`target` becomes weights @ point[sources] + shift.
 
     The target is a row of phase space in a gate, and a rounding of the piece in a measurement. In a
-    refresh it is a mode. In a correction it is a site, and `sources` are its roundings.
+    refresh it is a mode. In a correction it is a block, and `sources` are its roundings.
     """
 
     target: int
@@ -92,9 +97,16 @@ class Lowering:
 
     Attributes:
         origins: For each mode, and then each ancilla mode, the mode whose epsilon it has.
+        blocks: The number of each set of sites that is corrected as one. That is a single site
+            unless corrections are `joint`.
     """
 
-    def __init__(self, layout: SiteLayout, pieces: Sequence[Sequence[Any]]) -> None:
+    def __init__(
+        self, layout: SiteLayout, pieces: Sequence[Sequence[Any]], joint: bool = False
+    ) -> None:
+        self.joint, self.blocks = joint, dict[tuple[int, ...], int]()
+        # The sites of the latest gate that has coupled each one since its last correction.
+        self._partners: dict[int, frozenset[int]] = {}
         self.layout, self.origins = layout, list(range(layout.modes))
         self.layers: list[list[Layer]] = []
         self.roundings: list[int] = []
@@ -118,6 +130,8 @@ class Lowering:
                 sites = {layout.of_mode[mode] for mode in modes}
                 self._renew(sites)
                 self._gate(sites, rows_of(modes), instruction.symplectic, instruction.shift)
+                if self.joint and len(sites) > 1:
+                    self._partners.update(dict.fromkeys(sites, frozenset(sites)))
             case Measurement(qubit, basis):
                 site = layout.sites[index := layout.of_qubit[qubit]]
                 if qubit in self._due.get(index, ()):
@@ -130,13 +144,32 @@ class Lowering:
             case ProductMeasurement():
                 self._product(instruction)
             case Correct(qubits):
-                for index in layout.sites_of(qubits):
-                    self._renew([index])
-                    roundings = self._roundings(2 * len(layout.sites[index].qubits))
-                    self._add(Kind.CORRECT, [index], [Row(index, roundings)])
+                self._correct(layout.sites_of(qubits))
             case Tick() | Wait():
                 self._close()
                 self.layers[-1].append(Layer(Kind.TICK, [], getattr(instruction, "seconds", 0.0)))
+
+    def _correct(self, indices: list[int]) -> None:
+        sites, groups = self.layout.sites, defaultdict[Any, list[int]](list)
+
+        def fit(some: Iterable[int]) -> bool:
+            return self.joint and sum(len(sites[k].modes) for k in some) <= _JOINT_MODES
+
+        self._renew(indices)
+        roundings = {index: self._roundings(2 * len(sites[index].qubits)) for index in indices}
+        together = fit(indices)
+        for index in indices:
+            partners = self._partners.pop(index, [index])
+            groups[
+                None if together else partners if fit(partners) and len(partners) > 1 else index
+            ].append(index)
+        for block in map(tuple, groups.values()):
+            number = self.blocks.setdefault(block, len(self.blocks))
+            self._add(Kind.CORRECT, block, [Row(number, [k for i in block for k in roundings[i]])])
+
+    @functools.cached_property
+    def kinds(self) -> tuple[BlockKind, ...]:
+        return block_kinds(self.layout, list(self.blocks))
 
     def _roundings(self, count: int) -> list[int]:
         self.roundings[-1] += count

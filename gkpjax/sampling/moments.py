@@ -12,9 +12,11 @@ import numpy as np
 import scipy.sparse as sparse
 from jaxtyping import Float
 
-from ..corrections.base import Correction, Sites
-from ..trajectories.noise import Lasting, Move, block_diagonal
+from ..corrections.base import Correction
+from ..support.validity import KERR_EXPOSURE
+from ..trajectories.moves import Lasting, Move, Twisting, block_diagonal
 from ..trajectories.points import fresh_covariance
+from .corrected_moments import CorrectionModels
 from .layers import Kind, Layer, Lowering
 from .pieces import ABSENT, Loop
 
@@ -52,7 +54,11 @@ def _placed(
 
 
 class Moments:
-    """Each rounding's `mean` and `variance`. Given a budget, `covariance` works too."""
+    """Each rounding's `mean` and `variance`. Given a budget, `covariance` works too.
+
+    `exposure` is the largest sum of kerr times a mode's photons between two corrections, as far as
+    twice the model's limit.
+    """
 
     def __init__(
         self,
@@ -74,6 +80,8 @@ class Moments:
         self._past = sparse.csr_array((2 * self._half, roundings))
         self._entries: list[tuple[np.ndarray, ...]] = []
         self.mean, self.variance = np.zeros((2, roundings))
+        self.corrections = CorrectionModels(correction, lowering.kinds, self._epsilon, roundings)
+        self.exposure, self._exposures = 0.0, np.zeros(len(self._epsilon))
         self._run(loop)
 
     def covariance(self) -> sparse.coo_array:
@@ -84,7 +92,7 @@ class Moments:
     def _run(self, loop: Loop) -> None:
         for left in reversed(range(loop.turns)):
             state, spread, past = self._state, self._spread, self._past
-            done, entries = self._done, len(self._entries)
+            done, entries, exposures = self._done, len(self._entries), self._exposures.copy()
             for item in loop.body:
                 if isinstance(item, Loop):
                     self._run(item)
@@ -94,8 +102,8 @@ class Moments:
                 self._done += self._lowering.roundings[item]
             period = self._done - done
             pairs = (state, self._state), (spread, self._spread), (_later(past, period), self._past)
-            if left and all(_same(*pair) for pair in pairs):
-                for values in (self.mean, self.variance):
+            if left and all(_same(*pair) for pair in (*pairs, (exposures, self._exposures))):
+                for values in (self.mean, self.variance, self.corrections.cases):
                     last = values[done : self._done]
                     values[self._done : self._done + left * period] = np.tile(last, left)
                 self._repeat(self._entries[entries:], period * np.arange(1, left + 1)[:, None])
@@ -115,7 +123,11 @@ class Moments:
         if self._budget and self._followed > self._budget.layers:
             raise OutOfReach
         if layer.kind != Kind.TICK:
-            if id(layer) not in self._maps:
+            # Cases are recorded by rounding, so every turn of a loop records its own.
+            adapts = layer.kind == Kind.CORRECT and self._correction.adaptive
+            if self.exposure and layer.kind in (Kind.CORRECT, Kind.REFRESH):
+                self._exposures[self._renewed(layer)] = 0
+            if id(layer) not in self._maps or adapts:
                 self._maps[id(layer)] = self._layer_map(layer)
             return self._apply(self._maps[id(layer)])
         for index, move in enumerate(self._moves):
@@ -125,6 +137,12 @@ class Moments:
                 acting = move.over(layer.seconds) if isinstance(move, Lasting) else move
                 self._maps[key] = self._noise_map(acting)
             self._apply(self._maps[key])
+
+    def _renewed(self, layer: Layer) -> np.ndarray:
+        targets = np.array([row.target for group in layer.groups for row in group])
+        if layer.kind == Kind.CORRECT:
+            targets = np.hstack([kind.modes[targets].ravel() for kind in self._lowering.kinds])
+        return targets[targets != ABSENT]
 
     def _apply(self, step: _Map) -> None:
         size, half = len(self._state), self._half
@@ -155,7 +173,13 @@ class Moments:
         # Noise reads x = y + e, and adds to e.
         e = sparse.eye_array(size, rows, k=-half, format="csr")
         x = sparse.eye_array(rows, size, format="csr") + e.T
-        kick = move.kick(x @ self._state, x @ self._spread @ x.T)
+        mean, covariance = x @ self._state, x @ self._spread @ x.T
+        kick = move.kick(mean, covariance)
+        if isinstance(move, Twisting):
+            photons = np.pi * (mean**2 + covariance.diagonal()).reshape(-1, 2).sum(1) - 0.5
+            own = self._exposures[: rows // 2]
+            own[:] = np.minimum(own + np.abs(move.kerr.strength) * photons, 2 * KERR_EXPOSURE)
+            self.exposure = max(self.exposure, own.max())
         transfer = sparse.eye_array(size, format="csr") + e @ kick.excess @ x
         return _Map(transfer, e @ kick.shift, e @ kick.covariance @ e.T, np.zeros(0, int))
 
@@ -177,15 +201,8 @@ class Moments:
             noise = block_diagonal(fresh_covariance(np.repeat(self._epsilon[targets], 2)))
             local = sparse.csr_array(noise.shape)
         else:
-            modes, quadratures = (part[targets] for part in self._lowering.layout.padded(ABSENT))
-            sites = Sites(quadratures, self._epsilon.take(modes, mode="clip"))
-            local, noise = map(block_diagonal, self._correction.linear_model(sites))
-            y = (2 * modes[:, :, None].astype(int) + [0, 1]).reshape(len(rows), -1)
-            roundings = np.concatenate([row.sources for row in rows])
-            values, real = np.full(quadratures.shape[:2], ABSENT), quadratures.any(2)
-            values[real] = size + np.arange(len(roundings))
-            outputs = np.hstack([y, half + y, values]).ravel()
-            inputs = np.hstack([y, half + y]).ravel()
+            found = self.corrections.layer(rows, self._done, self._state, self._spread)
+            local, noise, moved, outputs, inputs, roundings = found
         total = size + len(roundings)
         kept = np.setdiff1d(np.arange(size), outputs)
         transfer = _placed(sparse.eye_array(len(kept)), kept, kept, (total, size))
@@ -193,6 +210,8 @@ class Moments:
         shift = np.zeros(total)
         if layer.kind == Kind.GATE:
             shift[targets] = [row.shift for row in rows]
+        elif layer.kind == Kind.CORRECT:
+            shift[outputs[outputs < total]] = moved[outputs < total]
         return _Map(transfer, shift, _placed(noise, outputs, outputs, (total, total)), roundings)
 
 

@@ -32,7 +32,9 @@ class Plan:
     Plans are equal only to themselves, so that jit can take one as a static argument.
     """
 
-    def __init__(self, schedule: Schedule, durations: Durations | None = None) -> None:
+    def __init__(
+        self, schedule: Schedule, durations: Durations | None = None, joint: bool = False
+    ) -> None:
         checks.instance("schedule", schedule, Schedule, "gkpjax.compile_circuit(circuit)")
         self.schedule, self.durations = schedule, durations
         self.used_modes, self.all_modes = schedule.used_modes, schedule.modes
@@ -57,7 +59,7 @@ class Plan:
             sites = [(site.modes, site.qubits) for site in self.layout.sites]
             program = with_waits(program, durations, sites)
         pieces, self.loop = cut(program)
-        self.lowering = Lowering(self.layout, pieces)
+        self.lowering = Lowering(self.layout, pieces, joint)
         frames = FrameLowering(self.layout, pieces)
         self.frames = Frames.of(frames, self.loop.sequence(), self.counts.observables)
         self.reference: np.ndarray = to_stim(self.program).reference_sample()

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..corrections.base import Correction
-from ..corrections.registry import CORRECTIONS
+from ..corrections.choice import as_correction
 from ..lattice.lattice import Lattice
 from ..noise.channels import require_key
 from ..noise.description import Noise, listed_operations
@@ -21,11 +21,14 @@ from ..schedules.schedule import Schedule
 from ..support import checks
 from ..support.errors import AccuracyError, InputError, Notice
 from ..support.numerics import AnyArray, float_dtype
+from ..support.validity import kerr_notices
 from ..trajectories.banded import WIDTHS, BandedNormal
-from ..trajectories.noise import Move, acts_on_each_mode, as_moves, at_once
+from ..trajectories.moves import Move, Twisting
+from ..trajectories.noise import acts_on_each_mode, as_moves, at_once
 from ..trajectories.points import too_large_epsilon
 from . import walk
 from .bits import WORD, Frames
+from .blocks import Knowledge
 from .error_model import ErrorModel
 from .moments import Budget, Moments, OutOfReach
 from .plan import Plan
@@ -44,7 +47,7 @@ class ShotSampler(eqx.Module):
         noise: A channel or a list of them, which acts on every mode at each TICK. A Gaussian
             operation or channel on one mode acts on each mode alone. The noise of a device with
             durations acts for as long as each layer takes.
-        correction: What `I[correct]` does.
+        correction: What `I[correct]` does: a name, or a `Correction`.
         dtype: float32 or float64. By default that of the inputs, or JAX's.
 
     >>> schedule = gk.compile_circuit(stim.Circuit("X 0\\nTICK\\nM 0"))
@@ -59,6 +62,8 @@ class ShotSampler(eqx.Module):
     _epsilon: Float[AnyArray, " modes"]
     _moves: tuple[Move, ...]
     _correction: Correction
+    _knowledge: Knowledge | None
+    _exposure: Float[AnyArray, ""]
     _source: BandedNormal | walk.Walk
     _frames: Frames
     _reference: Bool[AnyArray, " records"]
@@ -67,14 +72,20 @@ class ShotSampler(eqx.Module):
 
     def __init__(
         self,
-        schedule: Schedule | Plan,
+        schedule: "Schedule | ShotSampler",
         *,
         epsilon: ArrayLike = 0.1,
         noise: Noise = None,
         correction: str | Correction = "teleport",
         dtype: Any = None,
     ) -> None:
-        plan = self._plan = _planned(schedule, durations_in(listed_operations(noise)))
+        if (chosen := as_correction(correction)) is None:
+            raise InputError(
+                "A sampler needs a correction. It acts only where the circuit has one."
+            )
+        self._correction, durations = chosen, durations_in(listed_operations(noise))
+        earlier = schedule if isinstance(schedule, ShotSampler) else None
+        plan = self._plan = _planned(earlier._plan if earlier else schedule, durations, chosen)
         self._frames, self._reference = plan.frames, plan.reference
         used = plan.used_modes, plan.all_modes
         epsilon = on_used_modes(checks.positive_epsilon(epsilon), *used)
@@ -83,17 +94,19 @@ class ShotSampler(eqx.Module):
         for entry in noise if isinstance(noise, list | tuple) else [noise]:
             operations += [entry] if acts_on_each_mode(entry) else noise_on_used_modes(entry, *used)
         self._moves = as_moves(operations, self.modes)
-        named = not isinstance(correction, Correction)
-        self._correction = CORRECTIONS[correction]() if named else correction  # type: ignore
         self.dtype = _checked_dtype(dtype, self._epsilon, noise)
+        self._knowledge, self._exposure = self._foreseen(earlier)
         self._source = self._shortcut() or plan.walk(at_once(self._moves))
         for notice in self.notices:
-            warnings.warn(notice, Notice, stacklevel=3)
+            warnings.warn(notice, Notice, stacklevel=4)
 
     def with_noise(self, *, epsilon: ArrayLike, noise: Noise) -> "ShotSampler":
-        """A sampler of the same schedule, without lowering it again. The values may be traced."""
+        """A sampler of the same schedule, without lowering it again. The values may be traced.
+
+        If they are, an adaptive correction goes on decoding for this sampler's noise.
+        """
         return ShotSampler(
-            self._plan, epsilon=epsilon, noise=noise, correction=self._correction, dtype=self.dtype
+            self, epsilon=epsilon, noise=noise, correction=self._correction, dtype=self.dtype
         )
 
     @property
@@ -134,11 +147,41 @@ class ShotSampler(eqx.Module):
         epsilon, widest = np.asarray(self._epsilon), dict[Lattice, float]()
         for modes, _, lattice in self._plan.layout.sites:
             widest[lattice] = max(widest.get(lattice, 0), epsilon[list(modes)].max())
-        return tuple(filter(None, (too_large_epsilon(*pair) for pair in widest.items())))
+        found = [too_large_epsilon(*pair) for pair in widest.items()]
+        if self._plan.lowering.blocks:
+            found += self._correction.notices(epsilon)
+        return *filter(None, found), *kerr_notices(float(self._exposure))
+
+    def _foreseen(self, earlier: "ShotSampler | None") -> tuple[Knowledge | None, np.ndarray]:
+        """What an adaptive correction knows, and the exposure to Kerr."""
+        adaptive = self._correction.adaptive and bool(self._plan.lowering.blocks)
+        kerr = any(isinstance(getattr(move, "idle", move), Twisting) for move in self._moves)
+        if checks.is_traced(self._epsilon, self._moves, self._correction):
+            if adaptive and earlier is None:
+                raise InputError(
+                    f"The {self._correction.name} correction decodes for a noise that is known on "
+                    "the host. Build the sampler outside jit and vmap, and call its with_noise."
+                )
+            return earlier._knowledge if earlier else None, np.zeros(())
+        if not (adaptive or kerr):
+            return None, np.zeros(())
+        try:
+            moments = self._moments()
+        except OutOfReach:
+            if adaptive:
+                raise AccuracyError(_outgrown("a covariance in float64")) from None
+            return None, np.ones(())
+        return moments.corrections.knowledge() if adaptive else None, np.array(moments.exposure)
+
+    @property
+    def has_residues(self) -> bool:
+        # Whether every residue tells how likely its flip is.
+        return self._correction.has_residues or not self._plan.lowering.blocks
 
     @property
     def _gaussian(self) -> bool:
-        return self._correction.gaussian and all(move.gaussian for move in self._moves)
+        linear = self._correction.gaussian or not self._plan.lowering.blocks
+        return linear and all(move.gaussian for move in self._moves)
 
     def _moments(self, budget: Budget | None = None) -> Moments:
         plan, epsilon = self._plan, np.asarray(self._epsilon, float)
@@ -168,6 +211,14 @@ class ShotSampler(eqx.Module):
             raise AccuracyError(_outgrown("a covariance in float64")) from None
         return ErrorModel(self._plan, moments.mean, moments.variance, self._gaussian)
 
+    def require_residues(self) -> None:
+        # For whatever weights a shot by them.
+        if not self.has_residues:
+            raise InputError(
+                f"The {self._correction.name} correction measures no residues, so there are no "
+                "analog weights. Use the outer decoder matching, or another correction."
+            )
+
     def require_reliable(self, reliable: ArrayLike) -> None:
         """Raise `AccuracyError` unless every entry is true. Under jit, the caller must do this."""
         if not np.all(np.asarray(reliable)):
@@ -187,7 +238,9 @@ class ShotSampler(eqx.Module):
                 raise InputError(f"first must be a multiple of {WORD}; got {first}.")
         source: Any = self._source
         if isinstance(source, walk.Walk):
-            source = Trajectories(source, self._epsilon, self._moves, self._correction)
+            source = Trajectories(
+                source, self._epsilon, self._moves, self._correction, self._knowledge
+            )
         arrays = source, self._frames, self._reference, key, jnp.asarray(first)
         result = sample_shots(*arrays, shots, self.dtype)
         if not checks.is_traced(result):
@@ -208,7 +261,7 @@ def _outgrown(what: str) -> str:
     )
 
 
-def _planned(schedule: Schedule | Plan, durations: Durations | None) -> Plan:
+def _planned(schedule: Any, durations: Durations | None, correction: Correction) -> Plan:
     if checks.is_traced(durations):
         raise InputError(
             "A sampler lays out its waits on the host, so durations cannot be traced. Build the "
@@ -216,9 +269,9 @@ def _planned(schedule: Schedule | Plan, durations: Durations | None) -> Plan:
         )
     durations = jax.tree.map(np.asarray, durations)
     if not isinstance(schedule, Plan):
-        return Plan(schedule, durations)
+        return Plan(schedule, durations, correction.adaptive)
     same = eqx.tree_equal(schedule.durations, durations)
-    return schedule if same else Plan(schedule.schedule, durations)
+    return schedule if same else Plan(schedule.schedule, durations, correction.adaptive)
 
 
 def _checked_dtype(dtype: Any, *inputs: Any) -> np.dtype:

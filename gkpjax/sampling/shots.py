@@ -12,9 +12,10 @@ from ..corrections.base import Correction
 from ..support.numerics import AnyArray, cast
 from ..trajectories.banded import BandedNormal
 from ..trajectories.draws import Draws
-from ..trajectories.noise import Move
+from ..trajectories.moves import Move
 from . import walk
 from .bits import WORD, Frames, pack, unpack
+from .blocks import Knowledge
 from .frames import Region
 
 MAX_BLOCK = 1024
@@ -31,6 +32,7 @@ class Shots(NamedTuple):
         residues: What each rounding left over, from -1/2 to 1/2 of the logical spacing.
         flips: Whether each rounding went wrong, which no decoder could know.
         reliable: False where the shot outgrew the float type. Its residues are then NaN.
+        runaway: Whether sBs has met the shot so far out that it drove it further.
     """
 
     detectors: Bool[Array, "shots detectors"]
@@ -39,6 +41,7 @@ class Shots(NamedTuple):
     residues: Float[Array, "shots roundings"]
     flips: Bool[Array, "shots roundings"]
     reliable: Bool[Array, " shots"]
+    runaway: Bool[Array, " shots"]
 
 
 class Trajectories(NamedTuple):
@@ -48,6 +51,7 @@ class Trajectories(NamedTuple):
     epsilon: Float[AnyArray, " modes"]
     moves: tuple[Move, ...]
     correction: Correction
+    knowledge: Knowledge | None
 
 
 def largest_value(dtype: np.dtype) -> float:
@@ -86,19 +90,19 @@ def sample_shots(
         part = min(block, in_cache, shots_within(_VALUES_AT_ONCE, roundings))
         block = part * -(-block // part)
 
-    def one_part(numbers: Array) -> tuple[Array, Array, Array]:
+    def one_part(numbers: Array) -> tuple[Array, ...]:
         draws = Draws(words, numbers).fold(0)
         if isinstance(source, BandedNormal):
             flips, residues = source.sample(draws, _rounded)
-            return flips, residues.T, jnp.ones(part, bool)
-        values, reliable = walk.run(**source._asdict(), roundings=roundings, draws=draws)
+            return flips, residues.T, jnp.ones(part, bool), jnp.zeros(part, bool)
+        values, reliable, runaway = walk.run(*source, roundings, draws)
         reliable &= (jnp.abs(values) < largest_value(dtype)).all(0)
         flips, residues = _rounded(values)
-        return flips, jnp.where(reliable[:, None], residues.T, jnp.nan), reliable
+        return flips, jnp.where(reliable[:, None], residues.T, jnp.nan), reliable, runaway
 
     def one_block(start: Array) -> Shots:
         numbers = start + np.arange(block, dtype=np.uint32)
-        flips, residues, reliable = jax.lax.map(one_part, numbers.reshape(-1, part))
+        flips, residues, reliable, runaway = jax.lax.map(one_part, numbers.reshape(-1, part))
         flips = flips.swapaxes(0, 1).reshape(roundings, block // WORD)
         bits = frames.run(flips, Draws(words, numbers).fold(1))
         return Shots(
@@ -108,6 +112,7 @@ def sample_shots(
             residues.reshape(block, roundings),
             unpack(flips),
             reliable.reshape(block),
+            runaway.reshape(block),
         )
 
     starts = first.astype(jnp.uint32) + block * jnp.arange(count, dtype=jnp.uint32)

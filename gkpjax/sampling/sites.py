@@ -7,7 +7,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..circuits.instructions import Basis
 from ..decoders.axes import pauli
@@ -59,7 +59,7 @@ class SiteLayout:
 
     def __init__(self, code: Code, qubits: int) -> None:
         held = len(code.lattice.logical_pairs)
-        lattice = code.lattice
+        self.code, lattice = code, code.lattice
         copies = max(1, -(-qubits // held))
         number = {pair: qubit for qubit, pair in enumerate(lattice.logical_pairs)}
         self.modes, self.qubits = copies * lattice.modes, copies * held
@@ -83,20 +83,6 @@ class SiteLayout:
         """The Pauli error that each rounding of a correction of these qubits can make."""
         held = [qubit for index in self.sites_of(qubits) for qubit in self.sites[index].qubits]
         return [(qubit, error) for qubit in held for error in _ERRORS]
-
-    def padded(self, absent: int) -> tuple[Int[np.ndarray, "sites modes"], np.ndarray]:
-        """Each site's modes, filled up with `absent`, and its `Sites.quadratures`."""
-        width = max(len(site.modes) for site in self.sites)
-        held = max(len(site.qubits) for site in self.sites)
-        modes = np.full((len(self.sites), width), absent, np.int32)
-        quadratures = np.zeros((len(self.sites), 2 * held, 2 * width))
-        for index, site in enumerate(self.sites):
-            modes[index, : len(site.modes)] = site.modes
-            rows = rows_of(tuple(range(len(site.modes))))
-            for place, qubit in enumerate(site.qubits):
-                quadratures[index, 2 * place, rows] = site.quadrature(qubit, "Z")
-                quadratures[index, 2 * place + 1, rows] = site.quadrature(qubit, "X")
-        return modes, quadratures
 
 
 _ERRORS: tuple[Basis, ...] = "X", "Z"

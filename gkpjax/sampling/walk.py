@@ -1,18 +1,21 @@
 """The kernel that takes trajectories through the layers, and gives every rounding's value."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..corrections.base import Correction, Sites
+from ..corrections.base import Correction
 from ..support.numerics import AnyArray
 from ..trajectories.draws import Draws
-from ..trajectories.noise import Lasting, Move, at_once
+from ..trajectories.moves import Lasting, Move
+from ..trajectories.noise import at_once
 from ..trajectories.points import Points, fresh_points
+from .blocks import BlockKind, Knowledge
+from .correcting import correct_blocks
 from .layers import Kind, Lowering, ticks_together
 from .pieces import ABSENT, before, spread, staged, table
 
@@ -57,8 +60,7 @@ class Walk(NamedTuple):
     offsets: Int[AnyArray, " cycles"]
     origins: Int[AnyArray, " modes"]
     seconds: Float[AnyArray, " ticks"]
-    site_modes: Int[AnyArray, "sites modes"]
-    quadratures: Float[AnyArray, "sites values dim"]
+    kinds: tuple[BlockKind, ...]
 
 
 def tabulate(lowering: Lowering, sequence: np.ndarray, steady: bool) -> Walk:
@@ -97,19 +99,23 @@ def tabulate(lowering: Lowering, sequence: np.ndarray, steady: bool) -> Walk:
     offsets = before(np.array(lowering.roundings)[sequence])[place]
     integers = [np.array(part, np.int32) for part in (ranges, order, offsets, lowering.origins)]
     seconds = np.array([one.seconds for piece in pieces for one in piece if one.kind == Kind.TICK])
-    return Walk._make(
-        [tuple(tables), *integers, np.append(seconds, 0.0), *lowering.layout.padded(ABSENT)]
-    )
+    return Walk._make([tuple(tables), *integers, np.append(seconds, 0.0), lowering.kinds])
 
 
 class _State(NamedTuple):
     points: Points
     values: Float[Array, "roundings shots"]
     reach: Float[Array, "width shots"]
+    corrections: Int[Array, " modes"]
+    runaway: Bool[Array, " shots"]
 
 
 def _put(array: Array, rows: Array, values: Array) -> Array:
     return array.at[rows].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def _rows(tree: Any, rows: Array) -> Any:
+    return jax.tree.map(lambda part: part.at[rows].get(mode="clip"), tree)
 
 
 def run(
@@ -117,10 +123,11 @@ def run(
     epsilon: Float[Array, " modes"],
     moves: Sequence[Move],
     correction: Correction,
+    knowledge: Knowledge | None,
     roundings: int,
     draws: Draws,
-) -> tuple[Float[Array, "roundings shots"], Bool[Array, " shots"]]:
-    """Each rounding's value, and whether the shot's envelope stayed within the float type."""
+) -> tuple[Float[Array, "roundings shots"], Bool[Array, " shots"], Bool[Array, " shots"]]:
+    """Each rounding's value, whether the shot stayed within the float type, and if it ran away."""
     modes, shots, dtype = len(epsilon), len(draws.shots), epsilon.dtype
     epsilon, steady = epsilon[walk.origins], at_once(moves)
     timed = any(isinstance(move, Lasting) for move in moves)
@@ -133,23 +140,32 @@ def run(
             for old, new in zip(state.points, (y, e), strict=True)
         )
         reach = jnp.maximum(state.reach, jnp.abs(y))
-        return _State(Points(*points), state.values, reach)
+        return state._replace(points=Points(*points), reach=reach)
 
     def measure(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
         values = rows.sum(stage, state.points.e)
         return state._replace(values=_put(state.values, offset + rows.targets[stage], values))
 
     def correct(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
-        which = rows.targets[stage]
-        held = walk.site_modes.at[which].get(mode="fill", fill_value=ABSENT)
-        read = walk.quadratures.at[which].get(mode="clip")
-        sites = Sites(read, epsilon.at[held].get(mode="clip"))
-        old = Points(*(part.at[held].get(mode="clip") for part in state.points))
-        new, values = correction.apply(sites, old, draws)
-        points = (_put(whole, held, part) for whole, part in zip(state.points, new, strict=True))
-        places = offset + rows.sources[stage]
-        values = _put(state.values, places, values[:, : places.shape[1]])
-        return _State(Points(*points), values, state.reach)
+        for number, kind in enumerate(walk.kinds):
+            held = kind.modes.at[rows.targets[stage]].get(mode="fill", fill_value=ABSENT)
+            real, known = held[:, :1] != ABSENT, None
+            places = jnp.where(real, offset + rows.sources[stage, :, : len(kind.picks)], ABSENT)
+            if knowledge is not None:
+                cases = knowledge.cases.at[places[:, 0]].get(mode="fill", fill_value=0)
+                known = _rows(knowledge.kinds[number], cases)
+            old, own, counts = *_rows((state.points, epsilon), held), _rows(state.corrections, held)
+            new, values, runaway = correct_blocks(
+                correction, kind, old, own, counts[:, 0], known, draws.fold(number, 1)
+            )
+            points = (_put(all_, held, part) for all_, part in zip(state.points, new, strict=True))
+            state = state._replace(
+                points=Points(*points),
+                values=_put(state.values, places, values),
+                corrections=_put(state.corrections, held, counts + 1),
+                runaway=state.runaway | (runaway is not None and (runaway & real).any(0)),
+            )
+        return state
 
     def refresh(rows: Stages, stage: Array, offset: Array, draws: Draws, state: _State) -> _State:
         held = rows.targets[stage]
@@ -191,8 +207,10 @@ def run(
     zeros = jnp.zeros((len(epsilon), 2, shots), dtype)
     gates = walk.stages[Kind.GATE]
     reach = jnp.zeros((1 if gates is None else gates.targets.shape[1], shots), dtype)
-    state = _State(Points(zeros, zeros), jnp.zeros((roundings, shots), dtype), reach)
+    none = jnp.zeros(len(epsilon), jnp.int32), jnp.zeros(shots, bool)
+    state = _State(Points(zeros, zeros), jnp.zeros((roundings, shots), dtype), reach, *none)
     steps = jnp.arange(len(walk.order)), walk.order, walk.offsets
     state = jax.lax.scan(cycle, state, steps)[0]
     fresh = 1 / (4 * np.pi * jnp.tanh(epsilon.min()))
-    return state.values, state.reach.max(0) ** 2 * jnp.finfo(dtype).eps < _ROUNDING * fresh
+    reliable = state.reach.max(0) ** 2 * jnp.finfo(dtype).eps < _ROUNDING * fresh
+    return state.values, reliable, state.runaway

@@ -56,6 +56,7 @@ def compile_circuit(
     code: Code | None = None,
     compiler: str | Compiler = "lift",
     correct_after: str | None = None,
+    correct_every: int | None = None,
     epsilon: ArrayLike = 0.1,
     noise: Noise = None,
     max_squeezing_db: float | None = None,
@@ -73,6 +74,7 @@ def compile_circuit(
         correct_after: "gates" adds a correction of both modes after each two-qubit gate. "rounds"
             adds one after each layer that measures, for every mode that the layer neither
             measures nor resets and that is used again.
+        correct_every: In its place, correct every mode after so many TICKs, up to 1,000.
         epsilon, noise: What `least-noise` plans for: fresh states, and the noise at each TICK.
         max_squeezing_db: A cap on the strongest squeezer of each step.
         coupling: The pairs of modes that a step may mix, or "line" or "ring".
@@ -93,6 +95,7 @@ def compile_circuit(
         compiler,
         code=code,
         correct_after=correct_after,
+        correct_every=correct_every,
         epsilon=epsilon,
         noise=noise,
         max_squeezing_db=max_squeezing_db,

@@ -1,7 +1,8 @@
-"""Adds corrections to a program: after its gates, or after its rounds of measurement."""
+"""Adds corrections to a program: after its gates, its rounds of measurement, or its TICKs."""
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..circuits.instructions import (
     Reset,
     Tick,
 )
-from ..circuits.program import qubits_of, used_qubits
+from ..circuits.program import qubits_of, used_qubits, written
 from ..compilers.sites.layout import Layout
 from ..support.errors import unknown_name
 from .registry import CORRECT_AFTER
@@ -35,6 +36,37 @@ def with_corrections(program: Program, correct_after: Any, layout: Layout) -> Pr
     if correct_after == "gates":
         return tuple(_after_gates(program))
     return _after_rounds(program, layout)
+
+
+def with_periodic_corrections(program: Program, period: int) -> Program:
+    """A correction of every used qubit after each `period`-th TICK."""
+    everything = tuple(sorted(used_qubits(program)))
+
+    def walk(block: Program, waited: int) -> tuple[list[Instruction], int]:
+        found: list[Instruction] = []
+        for one in block:
+            if isinstance(one, Repeat):
+                turns, waited = loop(one, waited)
+                found += turns
+                continue
+            found.append(one)
+            if isinstance(one, Tick) and not (waited := (waited + 1) % period) and everything:
+                found.append(Correct(everything, one.location))
+        return found, waited
+
+    def loop(one: Repeat, waited: int) -> tuple[list[Instruction], int]:
+        # After this many turns, the corrections fall in the same places again.
+        ticks = sum(times for each, times in written(one.body) if isinstance(each, Tick))
+        cycle, turns = period // math.gcd(period, ticks), []
+        for _ in range(min(cycle, one.count)):
+            turns.append(walk(one.body, turns[-1][1] if turns else waited))
+        whole, rest = divmod(one.count, cycle)
+        body, tail = ([x for turn, _ in some for x in turn] for some in (turns, turns[:rest]))
+        return [Repeat(whole, tuple(body))] * (whole > 0) + tail, (
+            waited + one.count * ticks
+        ) % period
+
+    return tuple(walk(program, 0)[0])
 
 
 def _after_gates(program: Program) -> Iterator[Instruction]:

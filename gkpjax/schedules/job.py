@@ -17,11 +17,13 @@ from ..lattice.named import square
 from ..noise.description import Noise
 from ..support import checks
 from ..support.errors import InputError
-from .correcting import with_corrections
+from .correcting import with_corrections, with_periodic_corrections
 from .numbering import noise_on_used_modes, on_used_modes
 from .order import flattened, in_three_parts, with_closed_sites
 
 MAX_USED_MODES = 2**16
+# A loop is written out for up to this many turns.
+_LONGEST_PERIOD = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Job:
         *,
         code: Code | None,
         correct_after: Any = None,
+        correct_every: Any = None,
         epsilon: Any,
         noise: Noise,
         max_squeezing_db: Any,
@@ -69,6 +72,11 @@ class Job:
         epsilon = checks.per_mode("epsilon", np.asarray(epsilon, float), layout.modes)
         notices = list(circuit.notices)
         program = with_corrections(circuit.program, correct_after, layout)
+        if correct_every is not None:
+            if correct_after is not None:
+                raise InputError("correct_after and correct_every both add corrections. Give one.")
+            period = checks.integer("correct_every", correct_every, 1, _LONGEST_PERIOD)
+            program, correct_after = with_periodic_corrections(program, period), "ticks"
         if correct_after is not None:
             before, circuit = circuit.counts.instructions, circuit_of(program, circuit.qubits)
             if circuit.counts.instructions == before:
@@ -81,6 +89,7 @@ class Job:
 
 
 _NOTHING_TO_CORRECT = {
+    "ticks": "No correction was added, because the circuit has fewer TICKs than correct_every.",
     "gates": "No correction was added, because the circuit has no two-qubit gate.",
     "rounds": "No correction was added, because no TICK ends a layer that measures and leaves "
     "another mode to be used again. Put a TICK after each round's measurements.",

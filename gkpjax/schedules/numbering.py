@@ -16,6 +16,7 @@ from ..gaussian.operation import Gaussian
 from ..lattice.automorphisms import phase_space_indices
 from ..noise.channels import Channel, Dephasing, GaussianChannel, PhaseInsensitive, trusted_channel
 from ..noise.description import Noise, Operation, as_operations, trajectory
+from ..noise.kerr import Kerr
 from ..noise.timed import Timed
 from ..support import checks
 from ..support.errors import InputError
@@ -65,7 +66,7 @@ def noise_on_used_modes(noise: Noise, used: Sequence[int], modes: int) -> tuple[
     """Noise that is given for all of `modes`, as operations on the `used` ones."""
 
     def cut(operation: Operation) -> Operation:
-        if isinstance(operation, PhaseInsensitive | Dephasing | Timed):
+        if isinstance(operation, PhaseInsensitive | Dephasing | Timed | Kerr):
             return jax.tree.map(lambda leaf: on_used_modes(leaf, used, modes), operation)
         if len(used) == modes or modes > checks.MAX_MODES:
             return operation

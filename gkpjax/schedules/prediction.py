@@ -1,6 +1,7 @@
 """What noise does to a circuit, under each compiler."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -19,12 +20,13 @@ from ..compilers.sites.hardware import Limits
 from ..compilers.sites.layout import Move
 from ..lattice.action import LatticeGate, shortest
 from ..lattice.code import Code
-from ..noise.description import Noise, is_random
+from ..noise.description import Noise, is_random, listed_operations
+from ..noise.kerr import is_kerr
 from ..noise.named import NamedNoise, with_device_named
 from ..noise.registry import OFF
 from ..noise.timed import durations_in
 from ..support import checks
-from ..support.errors import InputError, unknown_name
+from ..support.errors import InputError, Notice, unknown_name
 from .compiling import warn_of
 from .job import Job
 from .numbering import compacted, held_qubits
@@ -243,6 +245,10 @@ def predict_circuit(
     strengths, others = with_device_named(strengths, noise)
     named = NamedNoise.checked(strengths, None)
     noise = [named.noise, *others]
+    if any(map(is_kerr, operations := listed_operations(noise))):
+        message = "Predictions are exact sums, which leave Kerr out. `gkpjax sample` includes it."
+        warnings.warn(message, Notice, stacklevel=2)
+        noise = [one for one in operations if not is_kerr(one)]
     samples = checks.integer("samples", samples, 256, 2**24)
     trajectories = checks.integer("trajectories", trajectories, 2, 2**20)
     options: dict[str, Any] = {

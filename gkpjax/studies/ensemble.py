@@ -67,7 +67,7 @@ def best_lrb_epsilon(
     with in_default_precision():
         widths = epsilon_per_mode(start, bounds, code.modes)
         state = grid_state(code, epsilon=widths.start)
-        chance, chosen = 1 - 1 / code.dimension, affordable_decoder(decoder, state)
+        chance, chosen = 1 - 1 / code.dimension, affordable_decoder(decoder, state.code)
         if isinstance(chosen, ClosestPointDecoder) and chosen.samples is not None:
             if optimizer is not None:
                 raise InputError("On this code, closest-point is searched without an optimizer.")
@@ -104,7 +104,7 @@ def _wrong_readout(plan: Plan, tracked: bool) -> Callable[[Array], Array]:
         factor = matmul(view, factor_of(error_covariance(walk.error, epsilon)))
         with fixed_draws():
             draws = jax.random.normal(jax.random.fold_in(walk.key, 3), (count, size + 1), "float32")
-        weights, paulis = jax.vmap(lambda draw: escapes(cell, mean, factor, draw))(
+        weights, paulis, *_ = jax.vmap(lambda draw: escapes(cell, mean, factor, draw))(
             draws.astype(dtype)
         )
         flipped = modulo(paulis, orders[None])[:, : code.modes].any(1)
@@ -146,7 +146,7 @@ def best_channel_epsilon(
 
 def require_full_sum(decoder: str | Decoder, state: GridState) -> None:
     """A sampled sum jumps as its parameters move, which defeats a search."""
-    if affordable_decoder(decoder, state).samples is not None:
+    if affordable_decoder(decoder, state.code).samples is not None:
         raise InputError(
             f"A study needs the decoder's whole sum, which on {state.modes} mode(s) would be "
             "sampled. Use fewer modes, the pauli decoder, or a decoder object without `samples`."

@@ -21,7 +21,8 @@ class Notice(UserWarning):
 def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest valid one."""
     known = list(choices)
-    close = difflib.get_close_matches(str(name), known, n=1)
+    close = [one for one in known if one.endswith(f"_{name}")]
+    close += difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
 

@@ -90,6 +90,19 @@ def seconds(name: str, text: Any) -> float:
     return float(Decimal(found[1]).scaleb(second_power(name, found[2])))
 
 
+def hertz(name: str, text: Any) -> float:
+    """A frequency with its unit. Only the case of the m tells mHz from MHz."""
+    written = unicodedata.normalize("NFKC", str(text)).strip()
+    found = _TIME.fullmatch(written.lower())
+    if not found or not re.fullmatch("[kmg]?hz", found[2]) or written.endswith("mhz"):
+        raise InputError(
+            f'{name} must be a frequency in mHz, Hz, kHz, MHz or GHz, such as "4.8Hz"; got '
+            f"{text!r:.60}."
+        )
+    power = {"": 0, "k": 3, "m": 6 if written[-3] == "M" else -3, "g": 9}[found[2][:-2]]
+    return float(Decimal(found[1]).scaleb(power))
+
+
 def is_pair(value: Any) -> bool:
     """Whether this is a number, or one for each mode, and then its unit."""
     if not isinstance(value, list | tuple) or len(value) != 2:

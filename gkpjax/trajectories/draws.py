@@ -38,6 +38,12 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
     return cos, angle * sin
 
 
+def versine_and_sine(angle: Array) -> tuple[Array, Array]:
+    """1 - cos and sin of any angle."""
+    cos, sin = cos_sin(angle / 2 - np.pi * jnp.round(angle / (2 * np.pi)))
+    return 2 * sin * sin, 2 * sin * cos
+
+
 def box_muller(a: Array, b: Array) -> tuple[Array, Array]:
     """Two float32 normals from 64 bits: 40 for the radius, 23 for the angle, 1 for the sign."""
 
@@ -78,6 +84,16 @@ class Draws(NamedTuple):
         pairs = self.normal_pairs(shape)
         return pairs.real.astype(dtype), pairs.imag.astype(dtype)
 
+    def vectors(self, rows: int, dtype: Any) -> Float[Array, "rows shots"]:
+        """Standard normals."""
+        pairs = self.normals((-(-rows // 2),), dtype)
+        return q_and_p(*pairs).reshape(-1, len(self.shots))[:rows]
+
+    def uniforms(self, dtype: Any) -> tuple[Float[Array, " shots"], ...]:
+        """Two independent numbers in (0, 1) for each shot, the same in both float types."""
+        words = self.bits(jnp.zeros((), jnp.uint32))
+        return tuple(((word >> 9).astype(jnp.int32).astype(dtype) + 0.5) / 2**23 for word in words)
+
     def normal_pairs(self, shape: tuple[int, ...]) -> Complex[Array, "... shots"]:
         """The same two, as the real and imaginary parts of one array."""
         rows = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
@@ -88,10 +104,11 @@ class Draws(NamedTuple):
 
         A fused loop has one output, so XLA would repeat all the shared work for each reader. A
         complex array is one output, and a branch that is always taken keeps its readers out.
+        It tests the shots, because a branch on a batch of keys would become a selection.
         """
         both = lambda: jax.lax.complex(*pair())  # noqa: E731
         never = lambda: jnp.zeros_like(jax.eval_shape(both))  # noqa: E731
-        return jax.lax.cond((self.key[0] | 1) > 0, both, never)
+        return jax.lax.cond(self.shots[0] != np.uint32(2**32 - 1), both, never)
 
     def keys(self) -> PRNGKeyArray:
         """One of JAX's keys for each shot."""

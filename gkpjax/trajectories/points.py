@@ -24,10 +24,11 @@ _LARGEST_EPSILON = 0.2
 
 
 class Points(NamedTuple):
-    """The ideal point and the error. The axis of length 2 holds q and p."""
+    """The ideal point and the error. Each is [modes, 2, shots] in a sampler's walk, and
+    [dim, shots], in qqpp order, in a correction and in a benchmark."""
 
-    y: Float[Array, "*modes 2 shots"]
-    e: Float[Array, "*modes 2 shots"]
+    y: Float[Array, "... shots"]
+    e: Float[Array, "... shots"]
 
 
 def fresh_variances(epsilon: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -39,6 +40,13 @@ def fresh_variances(epsilon: AnyArray) -> tuple[AnyArray, AnyArray]:
 def fresh_points(epsilon: Float[Array, "*modes"], draws: Draws) -> Points:
     error, rest = (jnp.sqrt(part)[..., None, None] for part in fresh_variances(epsilon))
     first, second = draws.normals((*epsilon.shape, 2), epsilon.dtype)
+    return Points(rest * second - error / 2 * first, error * first)
+
+
+def fresh_vectors(epsilon: Float[Array, " modes"], draws: Draws) -> Points:
+    """Fresh points in qqpp order."""
+    error, rest = (jnp.sqrt(part)[:, None] for part in fresh_variances(jnp.tile(epsilon, 2)))
+    first, second = draws.normals((len(error),), epsilon.dtype)
     return Points(rest * second - error / 2 * first, error * first)
 
 

@@ -59,7 +59,10 @@ def test_json_table_and_plot(cli, tmp_path):
     assert curve["lifetime_interval"][0] < curve["lifetime"] < curve["lifetime_interval"][1]
     assert "sequences" in err
     assert (tmp_path / "lrb.png").read_bytes().startswith(b"\x89PNG")
-    table = cli(*RUN, "--sequences=32")[1]
+    short = cli(*RUN, "--sequences=32")[1]
+    assert len(short.splitlines()) <= 24
+    assert f"{curve['crossing']:.2f} [" in short
+    table = cli(*RUN, "--sequences=32", "--details")[1]
     assert f"{curve['survival'][2]:.6f}" in table
     assert f"{curve['lifetime']:.2f} [" in table
 
@@ -83,11 +86,11 @@ def test_a_loss_rate_given_as_transmissivity_gets_a_notice(cli):
         ("--compilers gs,gs", "each once"),
         ("--code sqare", "square"),
         ("--decoder x", "decoder"),
-        ("--gates x", "gate set"),
+        ("--gates cliford", "clifford"),
         ("--frame x", "frame"),
         ("--precision half", "precision"),
         ("--modes 13", "12 modes"),
-        ("--lengths 0,5", "length"),
+        ("--lengths=-1,5", "length"),
         ("--lengths 1.5", "integers"),
         ("--sequences 0", "sequences"),
         ("--seed -1", "seed"),
@@ -125,7 +128,7 @@ def test_bad_input_gets_one_message(cli, arguments, named, tmp_path, monkeypatch
         ('code = "d4"\nmodes = [2, 3]', "multiple of 2"),
         ("compilers = 3", "Unknown compiler"),
         ("lengths = 5", "lengths must list"),
-        ("gates = [[1]]", "gate set"),
+        ("gates = [[1]]", "A gate is a name"),
         ("seed = [1, 2]", "integer"),
         ("[study]\nepsilon = 0.1", "top level"),
         ("[noise]\ndephasing = 0.1", "top level"),
@@ -155,7 +158,7 @@ def test_a_sweep_resumes_and_reports(cli, tmp_path):
     for pair in zip(json.loads(whole)["results"], json.loads(out)["results"], strict=True):
         assert_same_curves(*map(json.dumps, pair))
     status, text, _ = cli("report", results, "--csv", table, "--plot", tmp_path / "study.svg")
-    assert text.splitlines()[2].split()[:3] == ["epsilon", "transmissivity", "compiler"]
+    assert text.splitlines()[2].split()[:4] == ["epsilon", "transmissivity", "photons", "dB"]
     assert (tmp_path / "study.svg").stat().st_size
     with table.open(newline="") as file:
         rows = list(csv.DictReader(file))
@@ -184,7 +187,7 @@ def test_plots_draw_the_results():
     ax = gk.plot.envelope_metrics(result, metric="displacement")
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), result["lift"].mean_displacement)
     ax = gk.plot.lifetimes([result], against="epsilon")
-    assert ax.containers[1][0].get_ydata()[0] == result["lift"].lifetime.value
+    assert ax.containers[1][0].get_ydata()[0] == result["lift"].crossing.value
 
 
 def test_a_run_resumes_after_a_full_disk_and_a_kill(cli, tmp_path):

@@ -55,7 +55,7 @@ def test_an_unknown_initial_state_is_refused():
 def test_whole_floats_are_lengths():
     for given in np.array([1.0, 20.0]), jnp.array([1.0, 20.0]), [1, np.float32(20)], (1.0, 2e1):
         assert repr(checked_lengths(given)) == "(1, 20)"
-    for bad in 2.5, np.nan, np.inf, "3", 0.0:
+    for bad in 2.5, np.nan, np.inf, "3", -1.0:
         with pytest.raises(gk.InputError, match="must be an integer"):
             checked_lengths([bad])
 

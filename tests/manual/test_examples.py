@@ -64,7 +64,8 @@ def test_commands_in_the_manual_parse():
         name, *arguments = shlex.split(re.split(r" [>&|]", line)[0], comments=True)
         command = commands.get_command(click.Context(commands), name)
         assert command, line
-        command.make_parser(click.Context(command)).parse_args(arguments)
+        context = click.Context(command, click.Context(commands, **commands.context_settings))
+        command.make_parser(context).parse_args(arguments)
 
 
 def test_links_lead_somewhere():

@@ -25,7 +25,7 @@ def test_one_failed_case_fails_a_claim(checks, verdict):
 
 def test_an_interval_across_a_limit_decides_nothing():
     ends = np.array([[1, 0.9, 1.1], [1.2, 1.1, 1.3], [2, 1.5, 3], [1, np.nan, np.nan]])
-    assert claims._surely_within(ends, 0.8, 1.25) == [True, None, False, None]
+    assert claims.surely_within(ends, 0.8, 1.25) == [True, None, False, None]
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])
@@ -49,7 +49,8 @@ def test_a_quick_reproduction_writes_everything_and_resumes(cli, tmp_path):
     verdicts = {line.split(" | ")[0]: line.split(" | ")[-1] for line in text.splitlines()}
     assert verdicts["| `gs` wins at every length"] == "holds |"
     assert verdicts["| The displacement metric stays low under `gs`"] == "**fails** |"
-    assert len(list(tmp_path.glob("*.png"))) == 6
+    assert "holds" in verdicts["| The compiler also helps against Kerr"]
+    assert len(list(tmp_path.glob("*.png"))) == 8
     stored = {name: (tmp_path / f"{name}.jsonl").read_bytes() for name in paper.studies(True)}
     assert cli("reproduce", "--quick", "--out", tmp_path)[:2] == (0, text)
     assert stored == {name: (tmp_path / f"{name}.jsonl").read_bytes() for name in stored}

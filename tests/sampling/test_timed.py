@@ -45,7 +45,7 @@ def test_t1_can_be_traced_and_durations_cannot():
         records = sampler.with_noise(epsilon=0.1, noise=noise)(jax.random.key(0), 50_000).records
         return (records[:, 0] ^ records[:, 1]).mean()
 
-    assert jax.jit(flips)(T1) == pytest.approx(flips(T1), rel=0.08)
+    assert jax.jit(flips)(T1) == pytest.approx(float(flips(T1)), rel=0.08)
     assert flips(T1, "5us") > 1.5 * flips(T1)
     with pytest.raises(gk.InputError, match="durations cannot be traced"):
         jax.jit(lambda gate: flips(T1, (gate, "us")))(1.0)

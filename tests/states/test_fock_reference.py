@@ -37,7 +37,7 @@ def even_bins(state):
     """The reference bins q as for a qubit, whatever the code."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     positions = (2 * np.arange(-6, 7)[:, None] + nodes / 2) / 2**0.5
-    return np.sum(gk.marginal(state, positions) * weights) / 8**0.5
+    return np.sum(np.asarray(gk.marginal(state, positions)) * weights) / 8**0.5
 
 
 @pytest.mark.parametrize("name", CIRCUITS)

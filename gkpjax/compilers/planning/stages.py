@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from ...lattice.action import shortest
 from ...noise.channels import RandomRotation
 from ...noise.description import Operation, is_random, trajectory
+from ...noise.kerr import is_kerr
 from ...noise.step import Damping, step_noise
 from ...noise.timed import in_nominal_step
 from ..sites.layout import Patch
@@ -166,7 +167,8 @@ def _averaged(part: Operation, space: Space) -> tuple[Blocks, Blocks, np.ndarray
 
 
 def noise_parts(noise: Sequence[Operation], modes: int) -> list:
-    """The channels of one tick, less those that do nothing."""
+    """The channels of one tick, less those that do nothing. Kerr is left out."""
+    noise = [one for one in noise if not is_kerr(one)]
     each = jax.device_get(step_noise(in_nominal_step(noise, modes), modes))
     return [
         part

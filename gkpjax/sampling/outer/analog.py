@@ -27,6 +27,7 @@ class AnalogDecoder(MatchingDecoder):
 
     def __init__(self, sampler: ShotSampler, *, workers: int | None = None) -> None:
         super().__init__(sampler, workers=workers)
+        sampler.require_residues()
         self._cores = self.workers or loky.cpu_count()
         self._edges_built = 0
         self._pool: loky.ProcessPoolExecutor | None = None

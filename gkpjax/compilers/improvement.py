@@ -1,0 +1,113 @@
+"""In a benchmark, the envelope near a given one that leaves the least predicted error."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..clifford.coordinates import to_physical
+from ..corrections.base import dual_coordinates
+from ..lattice.action import LatticeGate, join_gates, shortest, with_phases
+from ..lattice.automorphisms import label, phase_space_indices
+from ..lattice.code import Code
+from ..lattice.lattice import Lattice
+from ..noise.step import Error, StepNoise
+from ..support.numerics import cast, congruence, matmul, matvec, small_sum
+from ..trajectories.forecast import expected_error
+from ..trajectories.points import error_covariance
+from .walks import single_steps
+
+# On more modes the stabilizer generators are too many to try at each step.
+_SEARCHED_MODES = 3
+_DESCENTS = 2
+
+
+class Aim(NamedTuple):
+    """The stated noise, the error that is expected so far, and the coming correction.
+
+    Where `rounds` is true, the next thing rounds each quadrature of e plus noise of covariance
+    `blur`. Otherwise any part of e may come to matter, so its second moment is kept small.
+    """
+
+    code: Code
+    noise: StepNoise
+    envelope: LatticeGate
+    known: Error
+    epsilon: Float[Array, " modes"]
+    blur: Float[Array, "dim dim"] | None = None
+    rounds: Bool[Array, ""] | None = None
+
+    def after(self, envelope: LatticeGate) -> Error:
+        code, applied = self.code, None
+        if self.noise.durations is not None:
+            applied = to_physical(code, envelope @ self.envelope.inverse(code.lattice))
+        frame = to_physical(code, envelope)
+        return expected_error(self.noise, frame, applied, self.known, self.epsilon)
+
+    def second_moment(self, envelope: LatticeGate) -> Array:
+        error = self.after(envelope)
+        return small_sum(jnp.diag(error_covariance(error, self.epsilon)) + error.shift**2)
+
+    def flips(self, envelope: LatticeGate) -> Array:
+        """The leading term of the chance that a quadrature is rounded wrongly, as an exponent."""
+        error, read = self.after(envelope), dual_coordinates(self.code, self.epsilon.dtype)
+        seen = matmul(read, to_physical(self.code, envelope).symplectic)
+        covariance = congruence(seen, error_covariance(error, self.epsilon))
+        variance = jnp.diag(covariance + congruence(read, self.blur))
+        margins = 0.5 + np.array([[-1], [1]], variance.dtype) * matvec(seen, error.shift)[None]
+        exponents = -margins * jnp.abs(margins) / (2 * variance[None])
+        return jax.nn.logsumexp(exponents + jnp.log(variance)[None] / 2)
+
+
+def improved(start: LatticeGate, aim: Aim) -> LatticeGate:
+    """`start` times the stabilizer that descent finds best: first its matrix, then its shift."""
+    aim = jax.lax.stop_gradient(aim)
+    search = functools.partial(_descend, aim.code.lattice, start)
+    if aim.rounds is None:
+        return search(aim.second_moment)
+    return jax.lax.cond(aim.rounds, lambda: search(aim.flips), lambda: search(aim.second_moment))
+
+
+def _descend(lattice: Lattice, start: LatticeGate, cost: Callable[[Any], Array]) -> LatticeGate:
+    dtype, size = start.shift.dtype, len(start.shift)
+    moves = cast(_stabilizers(lattice), dtype)
+
+    def least(costs: Array) -> Array:
+        # Rounding must not decide a tie, or a sequence would depend on the size of its batch.
+        unit = 32 * jnp.finfo(dtype).eps * jnp.abs(costs[0])
+        return jnp.argmin(costs + unit * np.arange(len(costs), dtype=dtype))
+
+    def turn(now: LatticeGate, _: None) -> tuple[LatticeGate, None]:
+        options = jax.vmap(lambda move: move @ now)(moves)
+        # Of the shortest shifts, this keeps the one on the side that the move leads to.
+        shifts = shortest(options.shift, lattice, jnp.sign(options.shift))
+        options = LatticeGate(options.matrix, shifts)
+        return options[least(jax.vmap(cost)(options))], None
+
+    def slide(now: LatticeGate, axis: Array) -> tuple[LatticeGate, None]:
+        shifts = now.shift[None] + np.array([[0], [1], [-1]], dtype) * axis[None]
+        costs = jax.vmap(lambda shift: cost(LatticeGate(now.matrix, shift)))(shifts)
+        return LatticeGate(now.matrix, shifts[least(costs)]), None
+
+    turned = jax.lax.scan(turn, start, length=_DESCENTS)[0]
+    return jax.lax.scan(slide, turned, jnp.eye(size, dtype=dtype))[0]
+
+
+@functools.lru_cache(maxsize=32)
+def _stabilizers(lattice: Lattice) -> LatticeGate:
+    """The identity, the negation of each summand where that is a stabilizer, and generators."""
+    size = 2 * lattice.modes
+    matrices = np.tile(np.eye(size, dtype=np.int64), (1 + len(lattice.components), 1, 1))
+    for matrix, component in zip(matrices[1:], lattice.components, strict=True):
+        matrix[phase_space_indices(component.pairs, lattice.modes)] *= -1
+    labels = label(matrices, lattice.dims)
+    trivial = matrices[(labels == labels[0]).all((1, 2))].astype(float)
+    found = [with_phases(trivial, np.zeros(size), lattice)]
+    if lattice.modes <= _SEARCHED_MODES:
+        steps = single_steps(lattice)
+        found.append(steps[(steps.matrix != np.eye(size)).any((1, 2))])
+    return join_gates(found)

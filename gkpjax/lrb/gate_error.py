@@ -1,0 +1,91 @@
+"""The error per gate of a corrected benchmark, as a differentiable integral."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..clifford.protocol import GateSet
+from ..compilers.base import Compiler
+from ..corrections.base import Correction
+from ..corrections.renewal import Renewal
+from ..lattice.code import Code
+from ..noise.description import Noise, as_operations
+from ..states.estimate import Estimate
+from ..states.preparation import grid_state
+from ..support import checks
+from ..support.errors import InputError
+from .batch import mean_over_dephasing, notice_cautions
+from .kernel import Walk
+from .limits import MAX_LENGTH
+from .method import checked_method
+from .plan import Plan
+
+
+def error_per_gate(
+    code: Code,
+    noise: Noise,
+    *,
+    epsilon: ArrayLike = 0.1,
+    correction: str | Correction = "teleport",
+    correct_every: int = 1,
+    compiler: str | Compiler = "lift",
+    gates: GateSet = "clifford",
+    sequences: int = 256,
+    periods: int = 16,
+    seed: Any = 0,
+) -> Estimate:
+    """r = (1 - 1/D) (1 - (1 - p D^2 / (D^2 - 1))^(1/K)), with its `stderr`.
+
+    D is the dimension, K is `correct_every`, and p is the mean chance that a correction leaves a
+    logical Pauli. That chance is an integral, so a rare error costs no more than a frequent one. It
+    is differentiable in epsilon, the noise and the options of `named_correction`, with the
+    compiler's choices held fixed. An envelope that outgrows the float type gives NaN.
+
+    Args:
+        noise: What follows every step.
+        correction: "ideal", or one of the teleportations.
+        periods: The corrections in each of the `sequences`, over which p is averaged.
+
+    >>> error = gk.error_per_gate(gk.square(), gk.Loss(0.9999), epsilon=0.02, correct_every=10)
+    >>> bool(1e-9 < error.value < 1e-6)
+    True
+    """
+    state, operations = grid_state(code, epsilon=epsilon), as_operations(noise, code.modes)
+    options = {"correction": correction, "correct_every": correct_every}
+    method = checked_method(code, operations, "homodyne", "lab", **options)
+    if not isinstance(method.correction, Renewal) or method.name != "integral":
+        raise InputError(
+            "error_per_gate is an integral, for teleportation or ideal correction under Gaussian "
+            "noise, up to dimension 256 or by likelihood up to three modes. Use run_lrb."
+        )
+    notice_cautions(method, state)
+    # With ancillas of their own epsilon, the first period is not counted.
+    count = checks.integer("periods", periods, 2, MAX_LENGTH // method.period - 1)
+    sequences, lengths = (
+        checks.integer("sequences", sequences, 2, 2**24),
+        [count * method.period + 1],
+    )
+    plan = Plan.of(state, operations, compiler, lengths, sequences, gates, seed, method=method)
+
+    def chances(parts: tuple) -> Array:
+        values, faithful = plan.run(_chance, parts)
+        return values[0] * jnp.where(faithful, 1, jnp.nan).astype(values.dtype)
+
+    each, size = mean_over_dephasing(chances, plan), code.dimension
+
+    def error(chance: Array) -> Array:
+        fall = jnp.minimum(chance * (size**2 / (size**2 - 1)), 1)
+        return -(1 - 1 / size) * jnp.expm1(jnp.log1p(-fall) / method.period)
+
+    fixed = jax.lax.stop_gradient(each)
+    stderr = error(fixed.mean() + fixed.std(ddof=1) / float(np.sqrt(sequences))) - error(
+        fixed.mean()
+    )
+    return Estimate(error(each.mean()), jnp.zeros_like(stderr), stderr)
+
+
+def _chance(closed: Walk) -> Array:
+    return closed.ledger.paulis / jnp.where(closed.saturated, jnp.nan, closed.ledger.counted)

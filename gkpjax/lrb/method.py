@@ -1,0 +1,155 @@
+"""Which engine a benchmark takes: the exact sum where it can, and the model where it must."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..compilers.base import Compiler
+from ..compilers.idle import IdleCompiler
+from ..corrections.base import Correction
+from ..corrections.choice import as_correction, described_options
+from ..corrections.renewal import Renewal
+from ..corrections.sbs import SBs
+from ..decoders.base import Decoder
+from ..decoders.readout import as_decoder, is_tracked
+from ..decoders.registry import DECODERS
+from ..decoders.rounding import EXACT_CELL
+from ..lattice.code import Code
+from ..noise.description import Operation
+from ..noise.kerr import is_kerr
+from ..noise.step import StepNoise, step_noise
+from ..support import checks
+from ..support.errors import InputError, unknown_name
+from ..support.numerics import AnyArray
+from ..support.validity import KERR_MODEL, SBS_MODEL
+from ..trajectories.points import too_large_epsilon
+from .accounts import SHOTS
+from .kernel import Kernel
+from .limits import MAX_LENGTH
+from .modelled import ModelledKernel, ModelledReader
+from .registry import METHODS
+
+# The integral holds one number for each logical basis state.
+_LARGEST_DIMENSION = 256
+_READOUTS = "homodyne", "closest-point"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Method:
+    """`name` is "sum", "integral" or "trajectories"."""
+
+    name: str = "sum"
+    correction: Correction | None = None
+    period: int = 1
+    homodyne: bool = True
+
+    @property
+    def is_modelled(self) -> bool:
+        return self.name != "sum"
+
+    @property
+    def restart(self) -> int:
+        """The steps after which a compiler starts afresh, or 0 if it never does."""
+        return 0 if self.correction is None or self.correction.keeps_envelope else self.period
+
+    def kernel(
+        self, code: Code, compiler: Compiler, noise: StepNoise, epsilon: AnyArray, *flags: bool
+    ) -> Kernel:
+        """`flags` are the kernel's `with_metrics` and `interleaves`."""
+        epsilon = checks.per_mode("epsilon", epsilon, code.modes)
+        if not self.is_modelled:
+            known = epsilon if compiler.plans_for_noise else None
+            return Kernel(code, compiler, noise, *flags, epsilon=known)  # type: ignore[misc]
+        period, by_shots = jnp.int32(self.period), self.name == "trajectories"
+        options = {"correction": self.correction, "period": period, "by_shots": by_shots}
+        return ModelledKernel(code, compiler, noise, *flags, epsilon=epsilon, **options)  # type: ignore
+
+    def reader(self, code: Code, epsilon: AnyArray) -> ModelledReader:
+        bare = dataclasses.replace(self, correction=None)
+        quiet = step_noise(None, code.modes)
+        kernel: Any = bare.kernel(code, IdleCompiler(code), quiet, epsilon, False)
+        return ModelledReader(kernel, self.homodyne)
+
+    def remarks(self, code: Code, epsilon: AnyArray, noise: Sequence[Operation]) -> list[str]:
+        """What a reader of the result has to know of the model."""
+        ways = {
+            "integral": "Paulis are integrated over the Gaussian error of the trajectory model",
+            "trajectories": f"Each sequence is followed by {SHOTS} trajectories",
+        }
+        text = [f"{ways[self.name]}, so a survival is a mean over the logical inputs."]
+        text += [SBS_MODEL] * isinstance(self.correction, SBs)
+        text += [KERR_MODEL] * any(map(is_kerr, noise))
+        if _has_open_cell(self.correction, code):
+            text.append("On over three modes, the likeliest point is sought only locally.")
+        return text
+
+    def cautions(self, code: Code, epsilon: AnyArray) -> list[str]:
+        """Where the settings are past those on which the model was checked."""
+        ancillas = getattr(self.correction, "ancilla_epsilon", None)
+        if checks.is_traced(epsilon, ancillas) or not self.is_modelled:
+            return []
+        widest = np.append(epsilon, 0 if ancillas is None else ancillas)
+        own = self.correction.notices(np.asarray(epsilon)) if self.correction else ()
+        return [text for text in (too_large_epsilon(code.lattice, widest), *own) if text]
+
+    def described(self) -> dict[str, Any]:
+        period = {"correct_every": self.period} if self.correction else {}
+        return {"method": self.name} | period | described_options(self.correction)
+
+
+def _has_open_cell(correction: Correction | None, code: Code) -> bool:
+    return "likely" in getattr(correction, "name", "") and 2 * code.modes > EXACT_CELL
+
+
+def checked_method(
+    code: Code,
+    noise: Sequence[Operation],
+    decoder: str | Decoder,
+    frame: str,
+    *,
+    too_many_modes: bool = False,
+    method: str = "auto",
+    correction: Any = None,
+    correct_every: Any = None,
+    **options: Any,
+) -> Method:
+    """With `too_many_modes`, the sum could only be sampled."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    chosen = as_correction(correction, **options)
+    if chosen is None and correct_every is not None:
+        raise InputError("correct_every needs a correction. Add one: --correction teleport.")
+    period = checks.integer(
+        "correct_every", 1 if correct_every is None else correct_every, 1, MAX_LENGTH
+    )
+    reader = as_decoder(decoder)
+    readable = DECODERS.holds(reader) and reader.name in _READOUTS and not is_tracked(frame)
+    obstacles = _obstacles(code, noise, chosen)
+    if method == "auto":
+        method = next(name for name, obstacle in obstacles.items() if obstacle is None)
+        method = "trajectories" if method == "sum" and too_many_modes and readable else method
+    if obstacle := obstacles[method]:
+        raise InputError(f"The method {method!r} cannot take {obstacle}. Leave method out.")
+    if method != "sum" and not readable:
+        raise InputError(
+            "With corrections, Kerr or trajectories, the readout is homodyne or closest-point, in "
+            "the lab frame. Leave decoder and frame out, or use closest-point."
+        )
+    if method != "sum" and not code.lattice.logical_pairs:
+        raise InputError("This code holds no logical qudit, so there is no Pauli to follow.")
+    return Method(method, chosen, period, reader.name == "homodyne")
+
+
+def _obstacles(code: Code, noise: Sequence[Operation], correction: Any) -> dict[str, str | None]:
+    """What each method cannot take, in the order of preference."""
+    kerr = "Kerr" if any(map(is_kerr, noise)) else None
+    integral = kerr
+    if correction is not None and not isinstance(correction, Renewal):
+        integral = f"the {correction.name} correction"
+    elif code.dimension > _LARGEST_DIMENSION or _has_open_cell(correction, code):
+        integral = "so many modes"
+    summed = kerr if correction is None else "a correction"
+    return {"sum": summed, "integral": integral, "trajectories": None}

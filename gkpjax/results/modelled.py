@@ -1,0 +1,78 @@
+"""What a benchmark in the trajectory model measures beside its survival."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import stdtrit
+
+from ..support.validity import kerr_notices, sbs_notices
+from .gate_errors import error_of
+from .identity import Description
+from .intervals import ONE_SEQUENCE, Interval
+
+Column = Float[np.ndarray, " lengths"]
+# The chance of a Pauli is steady if it changes by less than this between two halves of the run.
+_DRIFT = 0.1
+# A mean is fragile if one sequence has more than this part of it.
+_LARGEST_SHARE = 0.1
+
+
+class Counts(NamedTuple):
+    """Means over sequences, and the most Paulis of any one.
+
+    Attributes:
+        corrections: Those that leave a fresh state, and are alike.
+        paulis, squares: The logical Paulis that they leave, and the square of that number.
+        exposure: The largest sum of kerr times a mode's photons between two corrections.
+    """
+
+    corrections: Column
+    paulis: Column
+    squares: Column
+    runaway: Column
+    photons: Column
+    exposure: Column
+    most_paulis: Column
+
+
+COLUMNS = len(Counts._fields) - 1
+
+
+def counted_error(counts: Counts, sequences: int, floor: float, period: int) -> Interval | None:
+    """The error per gate from the mean chance of a Pauli, which random Cliffords spread evenly.
+
+    None if no Pauli was counted, or if their rate changes along the sequences.
+    """
+    total, paulis = counts.corrections[-1], counts.paulis[-1]
+    if not (total and paulis):
+        return None
+    errors = np.sqrt(np.maximum(counts.squares - counts.paulis**2, 0) / max(sequences - 1, 1))
+    half = np.abs(counts.corrections - total / 2).argmin()
+    if 0 < (early := counts.corrections[half]) < total:
+        gap = abs(counts.paulis[half] / early - (paulis - counts.paulis[half]) / (total - early))
+        noise = math.hypot(errors[half] / early, errors[-1] / (total - early))
+        if gap > _DRIFT * paulis / total + 3 * noise:
+            return None
+
+    def per_gate(number: float) -> float:
+        fall = max(number, 0) / total / (1 - floor**2)
+        return error_of(-math.log1p(-fall) / period if fall < 1 else math.inf, floor)
+
+    if sequences == 1:
+        return Interval(per_gate(paulis), reason=ONE_SEQUENCE)
+    margin, reason = stdtrit(sequences - 1, 0.975) * errors[-1], None
+    if counts.most_paulis[-1] > max(_LARGEST_SHARE, 4 / sequences) * paulis * sequences:
+        reason = "a few sequences carry it, so it may be too low; use more sequences"
+    return Interval(*map(per_gate, (paulis, paulis - margin, paulis + margin)), reason)
+
+
+def cautions(settings: Description, counts: Counts, lifetime: float, alive: np.ndarray) -> tuple:
+    """Where a curve of this lifetime in steps is past what its model was checked on."""
+    found = kerr_notices(float(counts.exposure[alive].max(initial=0)))
+    if settings.get("correction") != "sbs":
+        return found
+    rounds = settings.get("sbs_rounds", 2 * settings["modes"]) / settings["correct_every"]
+    each_mode = lifetime * rounds / settings["modes"]
+    return found + sbs_notices(rounds=each_mode, runaway=float(counts.runaway.max()))

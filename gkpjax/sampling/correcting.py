@@ -1,0 +1,38 @@
+"""One stage of corrections in the walk of a sampler."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..corrections.base import Correction, Site, corrected
+from ..gaussian.operation import identity
+from ..support.numerics import cast
+from ..trajectories.draws import Draws
+from ..trajectories.points import Points
+from .blocks import BlockKind, Surroundings
+
+
+def correct_blocks(
+    correction: Correction,
+    kind: BlockKind,
+    points: Points,
+    epsilon: Float[Array, "blocks modes"],
+    counts: Int[Array, " blocks"],
+    known: Surroundings | None,
+    draws: Draws,
+) -> tuple[Points, Float[Array, "blocks roundings shots"], Bool[Array, "blocks shots"] | None]:
+    """Points have the shape [blocks, modes, 2, shots]."""
+    modes, dtype = kind.code.modes, epsilon.dtype
+    plain = cast((identity(modes), np.zeros((2 * modes,) * 2)), dtype)
+
+    def one(lane: Array, old: Points, own: Array, count: Array, around: Any) -> tuple:
+        site = Site(kind.code, own, *(around or plain), count)  # type: ignore[call-arg]
+        flat = Points(*(part.swapaxes(0, 1).reshape(2 * modes, -1) for part in old))
+        new, values, runaway = corrected(correction, site, flat, draws.fold(lane))
+        shaped = Points(*(part.reshape(2, modes, -1).swapaxes(0, 1) for part in new))
+        return shaped, values[kind.picks], runaway
+
+    return jax.vmap(one)(jnp.arange(len(epsilon)), points, epsilon, counts, known)

@@ -1,0 +1,35 @@
+"""Where the models of sBs and Kerr have been checked against Fock space, and what to say beyond."""
+
+SBS_EPSILON, SBS_ROUNDS = 0.15, 20_000
+KERR_EXPOSURE = 0.1
+SBS_MODEL = "sBs is a model with an ideal ancilla, good to about 15% in a lifetime."
+KERR_MODEL = (
+    "Kerr is a model that turns each trajectory by its photon number: good to about 0.01 in a "
+    "probability, and a factor of two in a small one."
+)
+_CHECK = "Check a case with gkpjax.fock."
+
+
+def sbs_notices(*, epsilon: float = 0, rounds: float = 0, runaway: float = 0) -> tuple[str, ...]:
+    """`rounds` is a lifetime, and `runaway` a probability."""
+    notices = (
+        epsilon > SBS_EPSILON * (1 + 1e-6)
+        and f"The sBs model was checked up to epsilon {SBS_EPSILON}, and this is {epsilon:.3g}. At "
+        f"0.2 its lifetimes are up to 28% too short. {_CHECK}",
+        rounds > SBS_ROUNDS
+        and f"The sBs model was checked on lifetimes up to {SBS_ROUNDS:,} rounds, and this one is "
+        f"about {rounds:.2g}. Such lifetimes are up to 1.8 times too long. {_CHECK}",
+        runaway > 0
+        and f"Under sBs, a weight of up to {runaway:.2g} has run away: it lay so far from the "
+        "envelope's centre that the rounds drive it outwards. It is counted in every figure.",
+    )
+    return tuple(notice for notice in notices if notice)
+
+
+def kerr_notices(exposure: float) -> tuple[str, ...]:
+    """`exposure` is the largest sum of kerr times a mode's photons between two corrections."""
+    notice = (
+        f"The Kerr model was checked while kerr x photons, summed between corrections, is at most "
+        f"{KERR_EXPOSURE}. Here it passes that, so its error may exceed 0.01. {_CHECK}"
+    )
+    return (notice,) * (not exposure <= KERR_EXPOSURE)
