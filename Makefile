@@ -3,7 +3,7 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: lrb test test-slow test-all test-lowest lint docs benchmark
+.PHONY: lrb test test-slow test-all test-lowest lint docs notebooks benchmark
 
 # The main job: benchmark the compilers, and draw lrb.png.
 lrb: $(VENV)/.installed
@@ -28,9 +28,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Rewrite the API reference, and the outputs of the notebooks.
+# The manual as a site, in site/.
 docs: $(VENV)/.installed-dev
-	$(BIN)/python docs/build_api.py
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
+# Run the notebooks again, and store their outputs.
+notebooks: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmark: $(VENV)/.installed-dev .venv-sf/.installed

@@ -15,7 +15,10 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-TOPICS = "steps", "peers", "circuits", "gradients", "scaling", "sampling", "decoding", "published"
+TOPICS = (
+    "steps", "peers", "circuits", "gradients", "scaling", "corrections", "sampling", "decoding",
+    "published",
+)  # fmt: skip
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

@@ -105,8 +105,39 @@ def intervals():
     return rows
 
 
+def error_intervals():
+    """Steane's correction gives an exponential to fit, and teleportation Paulis to count."""
+    for name, epsilon in ("steane", 0.1), ("teleport", 0.06):
+        options = {
+            "compilers": ["lift"],
+            "correction": name,
+            "correct_every": 4,
+            "epsilon": epsilon,
+        }
+        options["lengths"] = [4, 8, 16, 32, 48, 64]
+        truth = gk.run_lrb(gk.square(), sequences=25_600, seed=SEEDS, **options)["lift"]
+        errors = [
+            gk.run_lrb(gk.square(), sequences=128, seed=seed, **options)["lift"].error_per_gate
+            for seed in range(SEEDS)
+        ]
+        value = truth.error_per_gate.value
+        covered = np.mean([e.value is not None and e.low <= value <= e.high for e in errors])
+        yield (
+            f"error per gate with {name}: coverage over {SEEDS} seeds",
+            f"{covered:.1%}",
+            "90% to 99%",
+        )
+
+
 def measure() -> list[tuple[str, str, str]]:
-    return [*start_up(), *time_scaling(), *core_scaling(), *memory_scaling(), *intervals()]
+    return [
+        *start_up(),
+        *time_scaling(),
+        *core_scaling(),
+        *memory_scaling(),
+        *intervals(),
+        *error_intervals(),
+    ]
 
 
 if __name__ == "__main__":

@@ -98,6 +98,11 @@ def logical_gate(
     `gate` is a Stim gate name or tableau, or a `LogicalAction`. On qudits the names are I, X, Y
     (XZ), Z, H (Fourier), S (phase), CX (sum), CZ and SWAP. `qudits` default to the first ones.
 
+    Args:
+        code: The GKP code.
+        gate: Such as "CX".
+        qudits: Those that it acts on.
+
     >>> gk.logical_gate(gk.square(), "S").symplectic.tolist()
     [[1.0, 0.0], [1.0, 1.0]]
     """

@@ -64,6 +64,9 @@ class StabilizerGroup:
 def stabilizer_group(code: Code) -> StabilizerGroup:
     """The group's generators, with its product rule and its membership test.
 
+    Args:
+        code: The GKP code.
+
     >>> group = gk.stabilizer_group(gk.square(dimension=3))
     >>> group.paper_count, len(group.x_matrices), group.known_complete
     (2, 3, True)
@@ -81,6 +84,9 @@ def stabilizer_group(code: Code) -> StabilizerGroup:
 
 def stabilizer_generators(code: Code) -> Gaussian:
     """The generators of the Gaussian stabilizer group, translations last, as one batch.
+
+    Args:
+        code: The GKP code.
 
     >>> gk.stabilizer_generators(gk.square(modes=2)).symplectic.shape
     (14, 4, 4)

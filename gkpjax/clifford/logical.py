@@ -105,6 +105,10 @@ def logical_action(code: Code, operation: Gaussian) -> LogicalAction:
 
     An operation that leaves the code space is refused, with the reason.
 
+    Args:
+        code: The GKP code.
+        operation: A `Gaussian` on all its modes.
+
     >>> shear = gk.Gaussian([[1, 0], [1, 1]])
     >>> gk.logical_action(gk.square(), shear).tableau() == stim.Tableau.from_named_gate("S")
     True

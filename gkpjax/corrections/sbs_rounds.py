@@ -66,6 +66,12 @@ def sbs_rounds(
     `rounds` is a number of rounds, which cycle through `code.generators`, or the index of each
     round's generator. The default is one cycle.
 
+    Args:
+        code: The GKP code.
+        epsilon: The envelope: one number, or shape [modes].
+        envelope: The `Gaussian` that the rounds are built for.
+        rounds: A number, or a list of indices.
+
     >>> cycle = gk.sbs_rounds(gk.square(), epsilon=0.1)
     >>> cycle.big.round(3).tolist(), cycle.paulis[-1].tolist()
     ([[1.421, 0.0], [0.0, 1.421]], [[1.0], [1.0]])

@@ -94,6 +94,16 @@ def logical_channel(
     Finite-energy codewords overlap, so they are orthonormalised first, symmetrically. That makes
     the result a true channel. `key` selects a dephasing trajectory and the `samples`.
 
+    Args:
+        code: The GKP code.
+        operations: Gates and noise, in time order.
+        epsilon: The envelope: one number, or shape [modes].
+        envelope: That of the codewords.
+        frame: "lab", or "tracked" to undo the gates first.
+        samples: The points of a sampled sum or integral.
+        tolerance: The absolute error allowed.
+        key: A random key, where the noise or the decoder draws.
+
     >>> channel = gk.logical_channel(gk.square(), gk.Loss(0.9), epsilon=0.1)
     >>> round(float(channel.average_gate_fidelity()), 4)
     0.9898

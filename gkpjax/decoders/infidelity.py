@@ -44,7 +44,12 @@ def channel_infidelity(
     over dephasing. It is differentiable in epsilon and the noise.
 
     Args:
+        code: The GKP code.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        epsilon: The envelope: one number, or shape [modes].
+        steps: How often the noise acts.
         samples: Of the integral; by default 65,536, or fewer for a cell of very many facets.
+        seed: Fixes all that is drawn.
 
     >>> error = gk.channel_infidelity(gk.hexagonal(), gk.Loss(0.95), epsilon=0.1)
     >>> round(float(error.value), 5)

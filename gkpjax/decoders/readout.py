@@ -50,11 +50,21 @@ def survival(
     with_error: bool = False,
     key: PRNGKeyArray | None = None,
 ) -> Any:
-    """The probability that every logical qudit reads zero.
+    """P = sum_k w(k) chi(k): the probability that every logical qudit reads zero.
+
+    The sum is over a lattice of translations k, whose weights w are the decoder's.
 
     `decoder` is a name or a `Decoder`. The "tracked" `frame` first undoes every gate applied, and
     the drift that they and the loss cause. `key` seeds a decoder that samples. With `with_error`,
     the result is an `Estimate`.
+
+    Args:
+        state: A `GridState`, or a batch of them.
+        decoder: A name, or a `Decoder`.
+        frame: "lab", or "tracked" to undo the gates first.
+        tolerance: The absolute error allowed.
+        with_error: Return an `Estimate`, with its bound.
+        key: A random key, where the noise or the decoder draws.
 
     >>> round(float(gk.survival(gk.grid_state(gk.square(), epsilon=0.1))), 5)
     0.99993
@@ -88,6 +98,14 @@ def logical_state(
     """The logical density matrix that the "closest-point" or "projector" decoder leaves.
 
     The other arguments are those of `survival`.
+
+    Args:
+        state: A `GridState`, or a batch of them.
+        decoder: A name, or a `Decoder`.
+        frame: "lab", or "tracked" to undo the gates first.
+        tolerance: The absolute error allowed.
+        with_error: Return an `Estimate`, with its bound.
+        key: A random key, where the noise or the decoder draws.
     """
     allowed, reader = resolve_tolerance(tolerance, require_state(state)), as_decoder(decoder)
     if not isinstance(reader, SyndromeDecoder):

@@ -26,6 +26,11 @@ def apply(operations: Noise, state: Any, *, cutoff: int | Sequence[int] | None =
     `state` is a `GridState`, or a ket or density matrix. Only a dynamiqs array needs no `cutoff`.
     Dephasing is averaged exactly. This runs on the host.
 
+    Args:
+        operations: What to apply, in time order.
+        state: Of shape [levels], [levels, 1] or [levels, levels].
+        cutoff: The levels kept: one number, or one for each mode.
+
     >>> state = gk.fock.apply(gk.Kerr(0.01), gk.grid_state(gk.square()), cutoff=120)
     >>> round(float(gk.fock.survival(state, gk.square())), 4)
     0.9836

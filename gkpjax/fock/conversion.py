@@ -84,6 +84,11 @@ def from_grid_state(
     A batch of states, such as dephasing trajectories, is averaged. The sums stop at `tolerance`,
     by default 1e-13 on one mode and 1e-6 on two. This runs on the host.
 
+    Args:
+        state: A `GridState`, or a batch of them.
+        cutoff: The levels kept: one number, or one for each mode.
+        tolerance: Where the sums stop.
+
     >>> ket, error = gk.fock.from_grid_state(gk.grid_state(gk.square(), epsilon=0.2), 60)
     >>> ket.shape, error < 1e-9
     ((60, 1), True)

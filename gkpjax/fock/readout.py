@@ -21,6 +21,11 @@ def survival(state: Any, code: Code, *, cutoff: int | Sequence[int] | None = Non
 
     `state` is a ket or a density matrix, which is not renormalised. Only a dynamiqs array needs no
     `cutoff`.
+
+    Args:
+        state: Of shape [levels], [levels, 1] or [levels, levels].
+        code: The GKP code.
+        cutoff: The levels kept: one number, or one for each mode.
     """
     cutoffs, dtype = own_cutoffs(state, cutoff, require_code(code).modes), float_dtype(state)
     factors = zero_projectors(code, np.zeros((1, 2 * code.modes)), cutoffs)[0]

@@ -70,11 +70,17 @@ def simulate_sbs(
     default. The characteristic function is recorded at `points`.
 
     Args:
+        rounds: From `sbs_rounds`.
+        initial: The state before them.
+        cutoff: The levels kept: one number, or one for each mode.
+        transmissivity: The energy kept in a step: one number, or shape [modes].
+        dephasing: The angle's variance in a step: one number, or shape [modes].
         kerr: K t of one round, or a `Kerr` with its counter-rotation.
         ancilla_decay: The probability that the excited ancilla decays during a big pulse.
         gates: Gates of the code, each under the number of rounds that come before it. Entry r of
             the result follows gate r.
         survival: Whether to read the survival after each round.
+        points: Phase-space points, of shape [..., 2 modes].
 
     >>> run = gk.fock.simulate_sbs(gk.sbs_rounds(gk.square(), 0.15, rounds=20), cutoff=80)
     >>> round(float(run.code_fidelity[-1]), 3)

@@ -39,6 +39,10 @@ def squeezing_metric(
 
     It is Tr ln^2(M M^T) unless `epsilon` differs between modes.
 
+    Args:
+        envelope: A `Gaussian`, or a batch of them.
+        epsilon: The envelope: one number, or shape [modes].
+
     >>> round(float(gk.squeezing_metric(gk.Gaussian([[1, 0], [1, 1]]))), 4)
     1.8525
     """
@@ -59,7 +63,11 @@ def squeezing_metric(
 
 
 def displacement_metric(envelope: Gaussian) -> Float[Array, "*batch"]:
-    """The squared distance of the envelope's centre from the origin."""
+    """|mu|^2: the squared distance of the envelope's centre from the origin.
+
+    Args:
+        envelope: A `Gaussian`, or a batch of them.
+    """
     checks.instance("envelope", envelope, Gaussian, "gkpjax.Gaussian(M, mu) or state.envelope")
     return jnp.sum(cast(envelope.shift, float_dtype(envelope)) ** 2, axis=-1)
 
@@ -175,6 +183,9 @@ def williamson(covariance: Float[ArrayLike, "dim dim"]) -> tuple[Gaussian, np.nd
     """The `(envelope, epsilon)` with covariance = M diag(1/epsilon, 1/epsilon) M^T.
 
     This runs on the host. To differentiate, parametrise by the envelope and epsilon themselves.
+
+    Args:
+        covariance: Positive definite, of shape [2 modes, 2 modes].
 
     >>> envelope, epsilon = gk.williamson([[20.0, 0.0], [0.0, 5.0]])
     >>> epsilon.round(6).tolist()

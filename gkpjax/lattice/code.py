@@ -226,6 +226,9 @@ def require_code(code: Any) -> Lattice:
 def direct_sum(*codes: Code) -> Code:
     """The codes side by side. Modes and logical qudits keep their order.
 
+    Args:
+        codes: One or more codes.
+
     >>> gk.direct_sum(gk.square(), gk.square(dimension=3)).qudit_dimensions
     (2, 3)
     """

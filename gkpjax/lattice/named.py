@@ -22,6 +22,10 @@ def _copies(shape: list[list[float]], modes: int, dimension: int) -> Code:
 def square(modes: int = 1, *, dimension: int = 2) -> Code:
     """One square-lattice qudit on each mode: S = sqrt(dimension) I.
 
+    Args:
+        modes: The number of modes.
+        dimension: That of each qudit.
+
     >>> gk.square(modes=2).divisors
     (2, 2)
     """
@@ -29,7 +33,13 @@ def square(modes: int = 1, *, dimension: int = 2) -> Code:
 
 
 def rectangular(modes: int = 1, *, dimension: int = 2, aspect: float = 2.0) -> Code:
-    """One rectangular qudit on each mode. Logical X is `aspect` times as long as logical Z."""
+    """One rectangular qudit on each mode. Logical X is `aspect` times as long as logical Z.
+
+    Args:
+        modes: The number of modes.
+        dimension: That of each qudit.
+        aspect: The ratio of the two lengths.
+    """
     ratio = checks.concrete("aspect", checks.finite_array("aspect", aspect))
     if ratio.ndim or not 1e-4 <= ratio <= 1e4:
         raise InputError(f"aspect must be one number from 1e-4 to 1e4; got {aspect}.")
@@ -38,13 +48,22 @@ def rectangular(modes: int = 1, *, dimension: int = 2, aspect: float = 2.0) -> C
 
 
 def hexagonal(modes: int = 1, *, dimension: int = 2) -> Code:
-    """One hexagonal qudit on each mode, the one-mode code of the greatest distance."""
+    """One hexagonal qudit on each mode, the one-mode code of the greatest distance.
+
+    Args:
+        modes: The number of modes.
+        dimension: That of each qudit.
+    """
     side = np.sqrt(2 / np.sqrt(3))
     return _copies([[side, 0.0], [-side / 2, side * np.sqrt(3) / 2]], modes, dimension)
 
 
 def qunaught(modes: int = 1) -> Code:
-    """The square lattice of unit area on each mode: one state and no logical qudit."""
+    """The square lattice of unit area on each mode: one state and no logical qudit.
+
+    Args:
+        modes: The number of modes.
+    """
     return square(modes, dimension=1)
 
 

@@ -164,6 +164,25 @@ def lrb_survival(
     a correction its options. With a correction or Kerr, the survival is a mean over the logical
     inputs. That of trajectories has no derivative.
 
+    Args:
+        state: One initial state.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        lengths: Increasing sequence lengths. The result has their shape.
+        compiler: A name, or a `Compiler`.
+        sequences: The number of random sequences.
+        gates: "clifford", "elementary", "two-qubit", or a list of gates.
+        interleave: A gate to follow each random one.
+        gate_sequences: Your own sequences.
+        decoder: A name, or a `Decoder`.
+        frame: "lab", or "tracked" to undo the gates first.
+        initial: "zero" or "random".
+        correction: A name, or a `Correction`.
+        correct_every: The steps between two corrections.
+        method: "auto", "sum", "integral" or "trajectories".
+        seed: Fixes all that is drawn.
+        tolerance: The absolute error allowed.
+        with_error: Return an `Estimate`, with its bound.
+
     >>> def survival(epsilon):
     ...     state = gk.grid_state(gk.square(), epsilon=epsilon)
     ...     return gk.lrb_survival(state, gk.Loss(0.999), lengths=[200], sequences=8)[0]
@@ -223,6 +242,17 @@ def lrb_states(
 
     Pass it to `peaks`, `wigner`, `mean_photons` or `survival`. Reading a state whose envelope
     outgrew the float type is an error.
+
+    Args:
+        state: One initial state.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        lengths: Increasing sequence lengths.
+        compiler: A name, or a `Compiler`.
+        sequences: The number of random sequences.
+        gates: "clifford", "elementary", "two-qubit", or a list of gates.
+        interleave: A gate to follow each random one.
+        gate_sequences: Your own sequences.
+        seed: Fixes all that is drawn.
 
     >>> states = gk.lrb_states(gk.grid_state(gk.square()), gk.Loss(0.99), lengths=[5], sequences=3)
     >>> gk.peaks(states).covariance.shape

@@ -45,9 +45,16 @@ def error_per_gate(
     compiler's choices held fixed. An envelope that outgrows the float type gives NaN.
 
     Args:
+        code: The GKP code.
         noise: What follows every step.
+        epsilon: The envelope: one number, or shape [modes].
         correction: "ideal", or one of the teleportations.
+        correct_every: The steps between two corrections.
+        compiler: A name, or a `Compiler`.
+        gates: "clifford", "elementary", "two-qubit", or a list of gates.
+        sequences: The number of random sequences.
         periods: The corrections in each of the `sequences`, over which p is averaged.
+        seed: Fixes all that is drawn.
 
     >>> error = gk.error_per_gate(gk.square(), gk.Loss(0.9999), epsilon=0.02, correct_every=10)
     >>> bool(1e-9 < error.value < 1e-6)

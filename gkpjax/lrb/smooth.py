@@ -28,6 +28,11 @@ def smooth_lifetime(
     exact for y = exp(-(x / t)^k). The curve must pass 1/e, with two points between y = 0.02 and
     0.95; if it does not, the result is an error, or NaN when traced.
 
+    Args:
+        lengths: Increasing sequence lengths.
+        survival: Shape [..., lengths].
+        dimension: That of the code space.
+
     >>> lengths = np.array([10, 20, 40, 80])
     >>> survival = 0.5 + 0.5 * np.exp(-lengths / 25)
     >>> round(float(gk.smooth_lifetime(lengths, survival, dimension=2)), 3)

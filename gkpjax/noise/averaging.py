@@ -90,6 +90,13 @@ def dephasing_average(
     in sets of four or eight. Derivatives are right down to zero variance, unless there are more
     than three variances. `steps`, roughly how often the channel is applied, sets their scale there.
 
+    Args:
+        function: From a channel and a key to an array.
+        variance: One number, or shape [modes].
+        key: A random key.
+        pairs: The number of mirrored sets.
+        steps: About how often the channel acts.
+
     >>> state = gk.grid_state(gk.square(), epsilon=0.1)
     >>> run = lambda noise, key: gk.survival(gk.apply(noise, state, key=key))
     >>> mean, stderr = gk.dephasing_average(run, 0.01, key=jax.random.key(0))

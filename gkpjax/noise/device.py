@@ -210,6 +210,10 @@ def load_device(path: str | os.PathLike, **others: Any) -> Device:
     """The device in a TOML file, whose keys are the arguments of `Device`.
 
     `others` are any arguments that the file leaves out.
+
+    Args:
+        path: The file.
+        others: Such as `t2`.
     """
     file = checked_path("device", path)
     table = read_toml(file, 't1 = "606us", with the quotes')

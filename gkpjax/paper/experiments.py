@@ -45,7 +45,7 @@ def studies(quick: bool) -> dict[str, dict[str, Any]]:
         "corrections": {
             "correction": list(CORRECTIONS),
             "correct_every": [1, 2, 5, 10, 20],
-            "compilers": ["constant", "gs", "lift"],
+            "compilers": ["constant", "lift"],
             "initial": "random",
         },
         "kerr": {

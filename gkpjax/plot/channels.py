@@ -14,7 +14,12 @@ from .style import MARKERS, distinct_colours, literal
 
 
 def infidelities(results: Sequence[ChannelResult], *, ax: Axes | None = None) -> Axes:
-    """Each code's infidelity against the mean photons of a mode, with 95% bars."""
+    """Each code's infidelity against the mean photons of a mode, with 95% bars.
+
+    Args:
+        results: The results of a sweep.
+        ax: The axes to draw on; new ones by default.
+    """
     for result in results:
         checks.instance("Each result", result, ChannelResult, "gkpjax.run_sweep(study)[0]")
     keys = [key for key in varying(results) if key not in ("code", "epsilon")]

@@ -16,6 +16,11 @@ def history(optimum: "Optimum | Any", *, label: str = "loss", ax: Axes | None = 
 
     For a `PeriodOptimum`, it is the error per gate at each period.
 
+    Args:
+        optimum: What a search returned.
+        label: The text of its legend or axis.
+        ax: The axes to draw on; new ones by default.
+
     >>> gk.plot.history(gk.minimize(lambda x: x + 4 / x, gk.Positive(1.0))).get_xlabel()
     'optimiser step'
     """

@@ -32,6 +32,11 @@ def survival(
     A fit is drawn only if it describes the data. Other points are joined by dotted lines. The
     legend gives the error per gate if every decay is exponential, and else the 1/e crossing.
 
+    Args:
+        result: The result to draw.
+        compilers: Those to draw; all by default.
+        ax: The axes to draw on; new ones by default.
+
     >>> result = gk.run_lrb(gk.square(), compilers=["lift"], sequences=32)
     >>> gk.plot.survival(result).get_ylabel()
     'survival'
@@ -66,6 +71,12 @@ def envelope_metrics(
     """The envelope's "squeezing" or "displacement": its mean, and shading up to its maximum.
 
     Lengths with flagged sequences are left out.
+
+    Args:
+        result: The result to draw.
+        metric: "squeezing" or "displacement".
+        compilers: Those to draw; all by default.
+        ax: The axes to draw on; new ones by default.
     """
     if metric not in _METRICS:
         raise unknown_name("metric", metric, _METRICS)
@@ -98,6 +109,12 @@ def lifetimes(
 
     The default is the setting with the most values. If any fit is poor, all the points are 1/e
     crossings. Undetermined ones are counted, not drawn.
+
+    Args:
+        results: The results of a sweep.
+        against: The setting on the horizontal axis.
+        compilers: Those to draw; all by default.
+        ax: The axes to draw on; new ones by default.
     """
     if not isinstance(results, Sequence) or not results:
         raise InputError("results must be a list of results, such as gkpjax.run_sweep(study).")

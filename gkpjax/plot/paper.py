@@ -104,12 +104,11 @@ def figures(results: Results) -> Iterator[tuple[str, Axes]]:
         _survival(result, ax)
     yield "tracked-frame", panels[0, 0]
 
-    panels = _panels(1, 2, (5, 4), sharey=True)
-    for compiler, ax in zip(("gs", "lift"), panels[0], strict=True):
-        _draw_corrected_gains(ax, results["corrections"], compiler)
-    panels[0, 0].legend(fontsize="small")
-    panels[0, 0].figure.suptitle(f"{_OURS}: one mode, transmissivity 0.999")
-    yield "ours-gain-against-period", panels[0, 0]
+    ((ax,),) = _panels(1, 1, (7.4, 4.2))
+    _draw_corrected_gains(ax, results["corrections"])
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    ax.figure.suptitle(f"{_OURS}: one mode, transmissivity 0.999")
+    yield "ours-gain-against-period", ax
 
     panels = _panels(1, 2, (4.4, 3.6), sharey=True)
     for modes, ax in enumerate(panels[0], 1):
@@ -119,14 +118,14 @@ def figures(results: Results) -> Iterator[tuple[str, Axes]]:
     yield "ours-gain-against-kerr", panels[0, 0]
 
 
-def _draw_corrected_gains(ax: Axes, results: list[LRBResult], compiler: str) -> None:
+def _draw_corrected_gains(ax: Axes, results: list[LRBResult]) -> None:
     names = [name for name in CORRECTIONS if select(results, correction=name)]
     for index, (name, colour) in enumerate(zip(names, distinct_colours(len(names)), strict=True)):
         own = select(results, correction=name)
         periods = [one.settings["correct_every"] for one in own]
-        value, low, high = np.array([corrected_gain(one, compiler) for one in own]).T
+        value, low, high = np.array([corrected_gain(one, "lift") for one in own]).T
         marker = MARKERS[index % len(MARKERS)]
         ax.plot(periods, value, label=name, color=colour, marker=marker, markersize=4, linewidth=1)
         ax.fill_between(periods, low, high, color=colour, alpha=0.2, linewidth=0)
-    ax.set(xscale="log", yscale="log", xlabel="steps between corrections", title=compiler)
-    ax.set_ylabel("error per gate of constant, over this compiler's")
+    ax.set(xscale="log", yscale="log", xlabel="steps between corrections")
+    ax.set_ylabel("error per gate of constant, over that of lift")

@@ -89,6 +89,14 @@ def wigner(
     """The Wigner function of one mode, on `points` by `points` values within +-`extent`.
 
     The other modes are traced out. A batch of states, such as dephasing trajectories, is averaged.
+
+    Args:
+        state: A `GridState`; a batch is averaged.
+        mode: The mode to draw.
+        extent: The half-width of the picture.
+        points: Those along each axis.
+        colorbar: Whether to add one.
+        ax: The axes to draw on; new ones by default.
     """
     _require_concrete(state)
     axis = _grid(portrait.footprint(state, _plane(mode, state.modes)), extent, points, 200, 800)
@@ -118,6 +126,14 @@ def marginal(
     """The probability density of a quadrature: an index in qqpp order, or a vector c for c @ x.
 
     A batch of states is averaged, and the band is the standard error of that mean.
+
+    Args:
+        state: A `GridState`; a batch is averaged.
+        quadrature: An index, or a vector of shape [2 modes].
+        extent: The half-width of the picture.
+        points: The number of positions.
+        label: The text of its legend or axis.
+        ax: The axes to draw on; new ones by default.
     """
     _require_concrete(state)
     size, name = 2 * state.modes, r"c \cdot x"
@@ -158,6 +174,13 @@ def envelope(
 
     `source` is a state, noise included, or a `Gaussian` envelope with `epsilon` (0.1 by default).
     A batch of either, or a list of `Gaussian`, gives one ellipse each.
+
+    Args:
+        source: A state, an envelope, or a list of them.
+        epsilon: The envelope: one number, or shape [modes].
+        mode: The mode to draw.
+        label: The text of its legend or axis.
+        ax: The axes to draw on; new ones by default.
     """
     if isinstance(source, GridState):
         if epsilon is not None:
@@ -211,6 +234,12 @@ def lattice(
 
     Where the lattice couples modes, the vectors no longer than `extent` are projected on the plane
     of `mode`. The cell is then its cut by that plane: the shifts of this mode that are corrected.
+
+    Args:
+        code: The GKP code.
+        mode: The mode to draw.
+        extent: The half-width of the picture.
+        ax: The axes to draw on; new ones by default.
     """
     whole, plane = require_code(code), _plane(mode, code.modes)
     basis = checks.concrete("The code", code.canonical_generators)

@@ -28,6 +28,11 @@ def schedule(
     """Each step's squeezing and displacement, the envelope's, and the photons, on four axes.
 
     Photons are those of the circuit's input at this `epsilon`, without noise.
+
+    Args:
+        schedules: One, or several to compare.
+        epsilon: The envelope: one number, or shape [modes].
+        axes: Four axes; new ones by default.
     """
     for one in schedules or [None]:
         checks.instance("Each schedule", one, Schedule, "compile_circuit gives")

@@ -22,6 +22,10 @@ def error_rates(results: Sequence[SampleResult], *, ax: Axes | None = None) -> A
 
     If the squeezing is fixed, the axis is the noise strength that varies, or else the circuit.
     Bars are 95% intervals, and an arrow marks the upper bound of a point without errors.
+
+    Args:
+        results: The results of a sweep.
+        ax: The axes to draw on; new ones by default.
     """
     crossings, against = thresholds(results), axis_of(results)
     page, names = Page(ax, (8.0, 4.6)), _names(results)
@@ -68,7 +72,12 @@ def _draw(ax: Axes, x: np.ndarray, curve: list[SampleResult], **style: Any) -> N
 
 
 def detector_rates(result: SampleResult, *, ax: Axes | None = None) -> Axes:
-    """How often each detector fires, in the circuit's order, beside the logical error rate."""
+    """How often each detector fires, in the circuit's order, beside the logical error rate.
+
+    Args:
+        result: The result to draw.
+        ax: The axes to draw on; new ones by default.
+    """
     checks.instance("result", result, SampleResult, "gkpjax.sample_circuit(circuit)")
     page = Page(ax, (8.4, 4.4))
     ax = page.ax

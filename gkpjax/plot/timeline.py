@@ -99,6 +99,10 @@ def timeline(schedule: Schedule, *, ax: Axes | None = None) -> Axes:
     """The steps, measurements, resets and corrections of each used mode, from left to right.
 
     A step's colour is its squeezing, and a dotted line is a TICK. A loop is shaded, and drawn once.
+
+    Args:
+        schedule: From `compile_circuit`.
+        ax: The axes to draw on; new ones by default.
     """
     checks.instance("schedule", schedule, Schedule, "compile_circuit gives")
     grid, modes = _Grid(schedule), schedule.used_modes

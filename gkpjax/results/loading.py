@@ -27,6 +27,9 @@ def load_results(*paths: str | os.PathLike) -> list[Any]:
     Each is an `LRBResult` or a `SampleResult`. Runs that differ only in their seed are pooled. A
     sequence or shot that several files hold counts once. A file may be incomplete, or still being
     written.
+
+    Args:
+        paths: One or more result files.
     """
     if len(paths) == 1 and isinstance(paths[0], list | tuple):
         paths = tuple(paths[0])

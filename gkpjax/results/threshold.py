@@ -77,6 +77,9 @@ def thresholds(results: Sequence[SampleResult]) -> list[Threshold]:
     A family shares every setting but the circuit and the swept quantity, which is the squeezing if
     that varies. The logarithm of the two error rates' ratio is interpolated linearly to zero, so
     put points close to the crossing.
+
+    Args:
+        results: The results of a sweep.
     """
     checks.instance("results", results, Sequence, "gkpjax.run_sweep(study)")
     for result in results:

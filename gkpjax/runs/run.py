@@ -68,11 +68,22 @@ def run_lrb(
     between all of JAX's devices and processes.
 
     Args:
+        code: The GKP code.
+        compilers: Names, or `Compiler` objects.
+        epsilon: The envelope: one number, or shape [modes].
+        transmissivity: The energy kept in a step: one number, or shape [modes].
+        dephasing: The angle's variance in a step: one number, or shape [modes].
+        thermal_photons: Those of the loss bath.
+        gain: The amplification in a step.
+        displacement_noise: The variance of random shifts in a step.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
         gates: "clifford", "elementary", "two-qubit", or a list of names and tableaux.
         interleave: A gate, such as "CX" or "H 1". Each compiler gets a second curve, such as
             "lift+CX", in which that gate follows every random step.
         gate_sequences: Your own sequences, without their inverses: lists of gates, or a file with
             one to a line.
+        decoder: A name, or a `Decoder`.
+        frame: "lab", or "tracked" to undo the gates first.
         initial: "zero", or "random" for a random logical basis state, which survives if it reads
             as its own label. Only then does every curve end at 1 / dimension.
         correction, ancilla_epsilon, efficiency, sbs_rounds: An error correction, by its name and
@@ -83,11 +94,15 @@ def run_lrb(
             the logical inputs. "auto" is the first that can.
         lengths: For all compilers, or by compiler. Those not given are chosen by a pilot run.
         sequences: 256 by default. With `target_stderr` it is a limit, of a million by default.
+        seed: Fixes all that is drawn.
+        walk_length: The most generators in a walk of `gs`.
         precision: "float64", whatever JAX's own setting, or "float32", the default on a TPU.
+        tolerance: The truncation error allowed in each survival.
         label: The code's name in tables, plots and files.
         target_stderr: Stop a curve once none of its standard errors is larger.
         out: A result file to create, resume or extend.
         memory: The budget for working arrays in GB: 1 on a CPU, or half of the accelerators'.
+        progress: Show a progress bar.
         strengths: Any other noise that has a name, such as `kerr`, which precedes the loss. `t1`,
             `t2` and `step_time`, or a `device` or its file, take the place of `transmissivity` and
             `dephasing`, and of their defaults.

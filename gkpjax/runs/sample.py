@@ -70,23 +70,29 @@ def sample_circuit(
     Args:
         circuit: Anything that `read_circuit` takes.
         epsilon, delta, squeezing_db, photons: One spelling of the envelope; epsilon 0.1 by default.
-        strengths: The named noise of `run_lrb`, such as `transmissivity=0.999`. All is off by
-            default. Any `noise` follows it.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
         code: A code of qubits, or its name or file. It is repeated to hold the circuit's.
         order: That of a code file's columns, as in `load_code`.
-        correct_after: Add corrections after two-qubit "gates", or after measurement "rounds".
-        correct_every: Add a correction of every mode after so many TICKs.
+        compiler: A name, or a `Compiler`.
         correction, ancilla_epsilon, efficiency, sbs_rounds: What a correction does. See
             `named_correction`.
+        correct_after: Add corrections after two-qubit "gates", or after measurement "rounds".
+        correct_every: Add a correction of every mode after so many TICKs.
         outer_decoder: "none", "matching", or "analog" to weight each shot by its residues.
         keep_noise: Also apply the circuit's own Pauli noise.
         max_squeezing_db, coupling: The hardware limits of `compile_circuit`.
         shots: 100,000 by default. With `max_errors` it is a limit, of 100 million by default.
         max_errors: Stop at the shot that makes this many errors.
+        seed: Fixes all that is drawn.
+        precision: "float32" or "float64".
         out: A result file to create, resume or extend.
         dem_out, detectors_out, observables_out, soft_out: Files for another decoder: the detector
             error model, the shots in Stim's `out_format`, and each error's log-odds as .npy.
+        out_format: That of the exported shots.
         memory: The budget for working arrays in GB: 1 on a CPU, or half of the accelerators'.
+        progress: Show a progress bar.
+        strengths: The named noise of `run_lrb`, such as `transmissivity=0.999`. All is off by
+            default. Any `noise` follows it.
 
     >>> memory = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=3)
     >>> result = gk.sample_circuit(memory, squeezing_db=9, outer_decoder="matching", shots=4096)

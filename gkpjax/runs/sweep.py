@@ -63,6 +63,16 @@ def run_sweep(
     With `objective="infidelity"`, each point is a `ChannelResult`. The keys are those of the code,
     the noise and `channel_infidelity`.
 
+    Args:
+        study: A file or a dictionary.
+        sequences: The number of random sequences.
+        target_stderr: Stop a curve at this standard error.
+        shots: Those of each sampled point.
+        max_errors: Stop a point at this many errors.
+        out: A result file to create, resume or extend.
+        memory: The budget for working arrays, in GB.
+        progress: Show a progress bar.
+
     >>> study = {"epsilon": [0.1, 0.2], "compilers": ["lift"], "lengths": [1, 20], "sequences": 32}
     >>> [result.settings["epsilon"] for result in gk.run_sweep(study)]
     [0.1, 0.2]

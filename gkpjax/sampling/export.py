@@ -109,6 +109,7 @@ def export_shots(
     the result for each chunk of shots. The files appear only if the block ends without an error.
 
     Args:
+        sampler: A `ShotSampler`.
         dem: Stim's detector error model, with errors split into edges where that is possible.
         detectors, observables: the flips in each shot.
         soft: a .npy array of float32, with a row for each shot and a column for each error of

@@ -227,6 +227,24 @@ def predict_circuit(
     Each qubit is read by homodyne detection along its Pauli. Random noise is averaged over
     `trajectories`, and a sum that is too long may be estimated from `samples` terms. The other
     options are those of `compile_circuit`.
+
+    Args:
+        source: Anything that `read_circuit` takes.
+        compilers: Names, or `Compiler` objects.
+        epsilon: The envelope: one number, or shape [modes].
+        transmissivity: The energy kept in a step: one number, or shape [modes].
+        dephasing: The angle's variance in a step: one number, or shape [modes].
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        noise_after: "steps" or "layers".
+        code: The GKP code.
+        max_squeezing_db: A cap on each step.
+        coupling: The modes that a step may mix.
+        pauli_frame: Leave Paulis to software.
+        beam_width: That of the search within limits.
+        trajectories: The samples of any random noise.
+        samples: The points of a sampled sum or integral.
+        seed: Fixes all that is drawn.
+        strengths: Any other noise that has a name.
     """
     circuit = read_circuit(source)
     if not circuit.is_plain:

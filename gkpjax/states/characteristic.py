@@ -184,6 +184,12 @@ def characteristic(
     The default tolerance is 1e-12 in float64 and 1e-6 in float32. With `with_error`, the result is
     an `Estimate`.
 
+    Args:
+        state: A `GridState`, or a batch of them.
+        points: Phase-space points, of shape [..., 2 modes].
+        tolerance: The absolute error allowed.
+        with_error: Return an `Estimate`, with its bound.
+
     >>> state = gk.grid_state(gk.square(), epsilon=0.1)
     >>> round(float(gk.characteristic(state, [0.0, 0.5**0.5]).real), 4)
     0.9245
@@ -212,7 +218,10 @@ def _mean_photons(state: GridState) -> Float[Array, " modes"]:
 
 
 def mean_photons(state: GridState) -> Float[Array, "*batch modes"]:
-    """The mean photon number of each mode, to at least half the digits of the float type.
+    """n = pi <q^2 + p^2> - 1/2 of each mode, to at least half the digits of the float type.
+
+    Args:
+        state: A `GridState`, or a batch of them.
 
     >>> round(float(gk.mean_photons(gk.grid_state(gk.square(), epsilon=0.1))[0]), 3)
     4.487

@@ -69,9 +69,16 @@ def marginal(
     tolerance: float | None = None,
     with_error: bool = False,
 ) -> Any:
-    """The probability density of a quadrature at each position, on any number of modes.
+    """p(s) = <delta(s - c @ x)>: the density of a quadrature, on any number of modes.
 
     `quadrature` is an index in qqpp order, or a vector c for the combination c @ x.
+
+    Args:
+        state: A `GridState`, or a batch of them.
+        positions: Of any shape, which the result has too.
+        quadrature: An index, or a vector of shape [2 modes].
+        tolerance: The absolute error allowed.
+        with_error: Return an `Estimate`, with its bound.
 
     >>> one = gk.grid_state(gk.square(), [0, 1], epsilon=0.1)
     >>> gk.marginal(one, [0.0, 0.5**0.5]).round(3).tolist()

@@ -86,6 +86,11 @@ def peaks(
     They come from the ideal peaks within `radius` of the origin. By default that radius leaves out
     at most `tolerance` of weight; under jit or vmap it sets a shape, so it must be given.
 
+    Args:
+        state: A `GridState`, or a batch of them.
+        radius: How far from the origin to look.
+        tolerance: The weight that may be left out.
+
     >>> found = gk.peaks(gk.grid_state(gk.square(), epsilon=0.1))
     >>> round(float(found.weights.sum()), 9)
     1.0
@@ -114,6 +119,10 @@ def projector_peaks(
 
     The projector is the sum of all stabilizers. The result is `(weights, positions)` within
     `radius` of the origin. Its finite-energy form is `grid_state(code, identity_matrix)`.
+
+    Args:
+        code: The GKP code.
+        radius: How far from the origin to look.
 
     >>> weights, positions = gk.projector_peaks(gk.square(), radius=0.8)
     >>> weights.tolist()

@@ -34,6 +34,12 @@ def grid_state(
     `amplitudes` is a logical vector or density matrix, and is all-zero by default. `epsilon` may
     have one entry per mode. `envelope` is `Gaussian(M, mu)`; it leaves the ideal grid in place.
 
+    Args:
+        code: The GKP code.
+        amplitudes: Shape [dimension], or [dimension, dimension].
+        epsilon: The envelope: one number, or shape [modes].
+        envelope: A `Gaussian`; round by default.
+
     >>> plus = gk.grid_state(gk.square(), [1, 1], epsilon=0.1)
     >>> round(float(gk.survival(plus)), 3)
     0.5

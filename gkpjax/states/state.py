@@ -183,6 +183,9 @@ def _on_host_if_concrete(parts: tuple) -> tuple:
 def tensor(*states: GridState) -> GridState:
     """The product of the states, with their modes in the order given.
 
+    Args:
+        states: One or more states.
+
     >>> zero = gk.grid_state(gk.square(), epsilon=0.1)
     >>> gk.tensor(zero, zero).modes
     2
@@ -234,6 +237,11 @@ def apply(operation: Noise, state: GridState, *, key: PRNGKeyArray | None = None
 
     `Dephasing` needs a `key`, and gives one trajectory.
 
+    Args:
+        operation: What to apply. Matrices have shape [2 modes, 2 modes].
+        state: The state before.
+        key: A random key, where the noise or the decoder draws.
+
     >>> state = gk.grid_state(gk.square(), epsilon=0.1)
     >>> round(float(gk.mean_photons(gk.apply(gk.Loss(0.5), state))[0]), 3)
     2.244
@@ -259,6 +267,13 @@ def evolve(
 
     The sequence is composed by one scan, so its length does not affect compile time. A
     `Gaussian` in `noise` is an error, which neither the envelope nor the tracked frame follows.
+
+    Args:
+        state: A `GridState`, or a batch of them.
+        gates: A `Gaussian` of shape [gates].
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        gate_noise: One noise for each gate.
+        key: A random key, where the noise or the decoder draws.
     """
     require_state(state)
     checks.instance("gates", gates, Gaussian, "gkpjax.Gaussian(matrices, shifts)")

@@ -182,9 +182,16 @@ def wigner(
     tolerance: float | None = None,
     with_error: bool = False,
 ) -> Any:
-    """The Wigner function, which integrates to 1, at each point.
+    """W(x) = integral of chi(v) exp(2 pi i v^T Omega x) dv at each point. It integrates to 1.
 
     With `modes`, it is that of those modes alone, and points are qqpp on them.
+
+    Args:
+        state: A `GridState`, or a batch of them.
+        points: Phase-space points, of shape [..., 2 modes].
+        modes: Those to keep; all by default.
+        tolerance: The absolute error allowed.
+        with_error: Return an `Estimate`, with its bound.
 
     >>> round(float(gk.wigner(gk.grid_state(gk.square(), epsilon=0.1), [0.0, 0.0])), 3)
     2.0

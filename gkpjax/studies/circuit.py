@@ -69,6 +69,17 @@ def best_circuit_epsilon(
     The loss is the mean number of logical qudits that read wrong, by homodyne detection in the
     tracked frame. It is averaged over the eigenstates of the basis that each qudit is prepared in,
     and over fixed `trajectories` of any random noise.
+
+    Args:
+        circuit: A `Schedule`, or a `Gaussian` with one entry for each gate.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        code: The GKP code.
+        start: The first epsilon: one number, or shape [modes].
+        bounds: The least and the largest epsilon.
+        trajectories: The samples of any random noise.
+        seed: Fixes all that is drawn.
+        optimizer: An optax transformation; L-BFGS by default.
+        steps: The most steps of the search.
     """
     gates, preparing = _gates(circuit), identity(circuit.modes)
     if isinstance(circuit, Schedule):
@@ -142,6 +153,12 @@ def best_envelope(
 
     The loss is `squeezing_metric` plus `displacement_metric`, averaged over the start and the time
     after each gate. `epsilon` matters only if it differs between modes.
+
+    Args:
+        circuit: A `Schedule`, or a `Gaussian` with one entry for each gate.
+        epsilon: The envelope: one number, or shape [modes].
+        optimizer: An optax transformation; L-BFGS by default.
+        steps: The most steps of the search.
 
     >>> squeezer = gk.Gaussian([[[4, 0], [0, 1 / 4]]], [[1, 0]])
     >>> gk.best_envelope(squeezer).parameters.symplectic.diagonal().round(3).tolist()

@@ -62,6 +62,21 @@ def best_lrb_epsilon(
 
     Where the sum of "closest-point" is too long, the loss is the integral of the trajectory model
     instead, and the search takes no `optimizer`.
+
+    Args:
+        code: The GKP code.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        length: The steps in each sequence.
+        start: The first epsilon: one number, or shape [modes].
+        bounds: The least and the largest epsilon.
+        compiler: A name, or a `Compiler`.
+        sequences: The number of random sequences.
+        gates: "clifford", "elementary", "two-qubit", or a list of gates.
+        decoder: A name, or a `Decoder`.
+        frame: "lab", or "tracked" to undo the gates first.
+        seed: Fixes all that is drawn.
+        optimizer: An optax transformation; L-BFGS by default.
+        steps: The most steps of the search.
     """
     require_size(code)
     with in_default_precision():
@@ -129,6 +144,16 @@ def best_channel_epsilon(
     steps: int = 100,
 ) -> Optimum:
     """The epsilon of each mode with the least `channel_infidelity` after `length` steps of noise.
+
+    Args:
+        code: The GKP code.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        length: The steps of noise.
+        start: The first epsilon: one number, or shape [modes].
+        bounds: The least and the largest epsilon.
+        samples: The points of a sampled sum or integral.
+        seed: Fixes all that is drawn.
+        steps: The most steps of the search.
 
     >>> round(float(gk.best_channel_epsilon(gk.square(), gk.Loss(0.95)).parameters[0]), 2)
     0.03

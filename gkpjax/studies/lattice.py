@@ -36,6 +36,16 @@ def best_lattice(
     The loss is 1 - the average gate fidelity of `logical_channel`, which decodes to the closest
     point. The search begins at `start`, by default a slight shear. Random noise is averaged over
     fixed `trajectories`.
+
+    Args:
+        code: The GKP code.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        epsilon: The envelope: one number, or shape [modes].
+        start: The first matrix, of shape [2, 2].
+        trajectories: The samples of any random noise.
+        seed: Fixes all that is drawn.
+        optimizer: An optax transformation; L-BFGS by default.
+        steps: The most steps of the search.
     """
     if require_code(code).modes != 1 or code.dimension < 2:
         raise InputError(

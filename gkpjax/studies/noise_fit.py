@@ -100,6 +100,24 @@ def fit_noise(
     number for all modes; `start` maps their names to first guesses. The intervals come from the
     profile likelihood, and include the sampling error of the model's own `sequences`. Any known
     `noise` follows the fitted loss and dephasing.
+
+    Args:
+        code: The GKP code.
+        lengths: Increasing sequence lengths.
+        survival: The data, of shape [lengths].
+        stderr: Shape [lengths].
+        covariance: Shape [lengths, lengths].
+        epsilon: Its value, if it is known.
+        transmissivity: Likewise.
+        dephasing: Likewise.
+        noise: A channel, a dictionary of named strengths, a `Device`, or a list of them.
+        start: First guesses, by name.
+        compiler: A name, or a `Compiler`.
+        sequences: The number of random sequences.
+        gates: "clifford", "elementary", "two-qubit", or a list of gates.
+        decoder: A name, or a `Decoder`.
+        frame: "lab", or "tracked" to undo the gates first.
+        seed: Fixes all that is drawn.
     """
     require_size(code)
     lengths = checked_lengths(lengths, sort=False)

@@ -55,6 +55,13 @@ def minimize(
     `loss` gets their values in the same structure. The search ends when no entry of the gradient
     in the unconstrained coordinates exceeds `tolerance`: by default 1e-5, or 1e-3 in float32.
 
+    Args:
+        loss: From the parameters' values to one number.
+        parameters: Where the search starts.
+        optimizer: An optax transformation; L-BFGS by default.
+        steps: The most steps of the search.
+        tolerance: That of the gradient.
+
     >>> best = gk.minimize(lambda x: x + 4 / x, gk.Positive(1.0))
     >>> round(float(best.parameters), 2), best.converged
     (2.0, True)

@@ -85,10 +85,15 @@ def best_correction_period(
     Every trial runs the same sequences. All the modes get one epsilon.
 
     Args:
+        code: The GKP code.
         noise: What follows every step. A device also says how long a correction takes.
+        correction: A name, or a `Correction`.
+        compiler: A name, or a `Compiler`.
         periods: Those to try. By default they double from 1 while that helps, and are then refined.
         bounds: The range of epsilon; by default from 0.01 to where the model ends. Two equal ends
             fix it.
+        sequences: The number of random sequences.
+        seed: Fixes all that is drawn.
         options: Others of `run_lrb`, such as `gates`, `ancilla_epsilon` or `sbs_rounds`.
 
     >>> best = gk.best_correction_period(

@@ -2,9 +2,9 @@
 
 import doctest
 import importlib
+import inspect
 import json
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -74,6 +74,18 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_api_reference_is_current():
-    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "Run `make docs`."
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"(?m)^::: (.*)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(public_names())
+
+
+def test_public_functions_list_their_arguments():
+    for name, item in public_names().items():
+        if inspect.isfunction(item):
+            entries = " ".join(re.findall(r"(?m)^    ([\w, ]+):", inspect.getdoc(item)))
+            assert set(inspect.signature(item).parameters) <= set(re.findall(r"\w+", entries)), name
+
+
+def public_names():
+    items = {f"{m.__name__}.{n}": getattr(m, n) for m in (gk, gk.fock, gk.plot) for n in m.__all__}
+    return {name: item for name, item in items.items() if not inspect.ismodule(item)}

@@ -42,7 +42,12 @@ def test_a_full_run_can_extend_the_files_of_a_quick_one():
 
 
 @pytest.mark.slow
-def test_a_quick_reproduction_writes_everything_and_resumes(cli, tmp_path):
+def test_a_quick_reproduction_writes_everything_and_resumes(cli, tmp_path, monkeypatch):
+    # Each correction is a kernel of its own, and has its own tests.
+    fewer = paper.studies(True)
+    fewer["corrections"] |= {"correction": ["teleport"], "correct_every": [1, 20]}
+    fewer["kerr"] |= {"kerr": [1e-4]}
+    monkeypatch.setattr(paper, "studies", lambda quick: fewer)
     status, text, _ = cli("reproduce", "--quick", "--out", tmp_path)
     assert status == 0
     assert text == (tmp_path / "claims.md").read_text(encoding="utf-8")

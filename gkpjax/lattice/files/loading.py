@@ -42,6 +42,12 @@ def load_code(
     over a file of the same name, which can be given as "./square". `order` is that of the file's
     columns, "qqpp" (the default) or "qpqp", unless the file names its own.
 
+    Args:
+        name_or_path: Such as "hexagonal", or "my-code.txt".
+        modes: The number of modes.
+        dimension: That of a named one-mode code's qudit.
+        order: "qqpp" or "qpqp".
+
     >>> gk.load_code("hexagonal", modes=2, dimension=3).divisors
     (3, 3)
     """

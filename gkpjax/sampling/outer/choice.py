@@ -8,6 +8,11 @@ from .registry import OUTER_DECODERS
 def outer_decoder(name: str, sampler: ShotSampler, *, workers: int | None = None) -> OuterDecoder:
     """The decoder "none", "matching" or "analog", weighted for this sampler's circuit and noise.
 
+    Args:
+        name: That of the decoder.
+        sampler: A `ShotSampler`.
+        workers: The most processes; one for each core by default.
+
     Raises:
         InputError: if a detector is not deterministic, or matching cannot decode the circuit.
     """
