@@ -3,7 +3,7 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: lrb test test-slow test-all test-lowest lint docs notebooks benchmark
+.PHONY: lrb test test-slow test-all test-lowest lint docs notebooks benchmark h100
 
 # The main job: benchmark the compilers, and draw lrb.png.
 lrb: $(VENV)/.installed
@@ -12,9 +12,10 @@ lrb: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-# What `make test` leaves out, and the main kernels again, all with XLA's real optimisations.
+# What `make test` leaves out, and then the main kernels with XLA's real optimisations.
 test-slow:
-	$(MAKE) test ARGS='--all -m "slow or kernel" $(ARGS)'
+	$(MAKE) test ARGS='--slow -m "slow and not kernel" $(ARGS)'
+	$(MAKE) test ARGS='--all -m kernel $(ARGS)'
 
 test-all:
 	$(MAKE) test ARGS="--all $(ARGS)"
@@ -36,8 +37,12 @@ docs: $(VENV)/.installed-dev
 notebooks: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
-benchmark: $(VENV)/.installed-dev .venv-sf/.installed
+benchmark: $(VENV)/.installed-dev .venv-sf/.installed .venv-1.0/.installed
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+# Compile the main kernels for an H100 without one. Linux and Python 3.12 or later.
+h100: .venv-h100/.installed
+	JAX_PLATFORMS=cpu .venv-h100/bin/python benchmarks/h100.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -63,4 +68,16 @@ $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-sf
 	.venv-sf/bin/pip install --quiet --disable-pip-version-check \
 		strawberryfields==0.23.0 "scipy<1.14" "setuptools<81"
+	touch $@
+
+# The first release, which the benchmarks compare with.
+.venv-1.0/.installed:
+	$(PYTHON) -m venv .venv-1.0
+	.venv-1.0/bin/pip install --quiet --disable-pip-version-check "git+file://$(CURDIR)@fdf0cbf"
+	touch $@
+
+.venv-h100/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-h100
+	.venv-h100/bin/pip install --quiet --disable-pip-version-check --editable . \
+		jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-nvvm
 	touch $@

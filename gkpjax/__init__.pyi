@@ -113,6 +113,7 @@ from .studies.parameters import Positive as Positive
 from .studies.parameters import Symplectic as Symplectic
 from .studies.period import PeriodOptimum as PeriodOptimum
 from .studies.period import best_correction_period as best_correction_period
+from .support.cache import enable_cache as enable_cache
 from .support.errors import AccuracyError as AccuracyError
 from .support.errors import InputError as InputError
 from .support.errors import Notice as Notice

@@ -15,6 +15,9 @@ os.environ["MPLBACKEND"] = "Agg"
 # Tracing makes millions of objects, and each full collection walks every kernel so far.
 gc.set_threshold(100_000, 20, 100)
 
+# Commands that a test starts should not compile the sources again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(_CACHE / "jax"))
@@ -22,9 +25,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--all", action="store_true", help="Add the slow tests, and compile with XLA's defaults."
-    )
+    parser.addoption("--slow", action="store_true", help="Add the slow tests.")
+    parser.addoption("--all", action="store_true", help="Add them, and use XLA's defaults.")
 
 
 def pytest_configure(config):
@@ -35,7 +37,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    slow = [] if config.getoption("--all") else [i for i in items if i.get_closest_marker("slow")]
+    if config.getoption("--all") or config.getoption("--slow"):
+        return
+    slow = [item for item in items if item.get_closest_marker("slow")]
     config.hook.pytest_deselected(items=slow)
     items[:] = [item for item in items if item not in slow]
 

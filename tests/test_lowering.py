@@ -11,6 +11,7 @@ import gkpjax as gk
 from gkpjax.compilers.registry import COMPILERS
 from gkpjax.decoders.registry import DECODERS
 from gkpjax.runs import devices
+from gkpjax.support import cache
 
 STEPPING = [name for name in COMPILERS if name != "least-noise"]
 
@@ -30,6 +31,10 @@ def test_the_search_finds_a_library_call():
     ("code", "options"),
     [
         (gk.square(4), {"compilers": STEPPING, "dephasing": 1e-4, "walk_length": 1}),
+        (
+            gk.square(),
+            {"compilers": ["least-noise"], "correction": "teleport-likely", "kerr": 1e-4},
+        ),
         *((gk.hexagonal(), {"compilers": ["idle"], "decoder": name}) for name in DECODERS),
         (gk.square(3), {"compilers": ["idle"], "decoder": "projector", "frame": "tracked"}),
     ],
@@ -45,7 +50,9 @@ def test_sharded_programs(code, options, monkeypatch):
         return jax.tree.map(_zeros, shapes)
 
     monkeypatch.setattr(devices, "sharded", lower_only)
-    monkeypatch.setattr(devices, "working_memory", lambda *_: 0)
+    monkeypatch.setattr(devices, "sharded_quickly", lower_only)
+    monkeypatch.setattr(devices, "working_memory", lambda *_, **__: 0)
+    monkeypatch.setattr(cache, "is_enabled", lambda: False)
     gk.run_lrb(code, lengths=[2], sequences=2, **options)
     assert {"_advance", "_close", "_read"} <= {name for name, _ in found}
     assert not any(found.values()), found

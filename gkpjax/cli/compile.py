@@ -16,6 +16,9 @@ from . import options, running
 from .circuit_options import circuit_options
 from .output import claim_outputs
 
+# Up to here, the sums of the predictions take less time than their compilation.
+_FEW_QUBITS = 4
+
 
 @click.command("compile")
 @click.argument("file", type=options.FILE)
@@ -67,7 +70,6 @@ def command(
     **shared: Any,
 ) -> None:
     """Compile a Stim or OpenQASM circuit to a schedule of Gaussian operations."""
-    running.set_up_jax()
     from ..circuits.reading import read_circuit
     from ..lattice.files.loading import load_code
     from ..schedules.compiling import compile_circuit
@@ -86,8 +88,11 @@ def command(
     if timeline_plot and not plot:
         raise InputError("--timeline chooses the picture of --plot. Add --plot FILE.")
     claim_outputs(data=[out], pictures=[plot])
-    shared["code"] = load_code(code, order=order)
     circuit = read_circuit(file, keep_noise=keep_noise)
+    if len(circuit.used_qubits) <= _FEW_QUBITS:
+        running.compile_quickly()
+    running.set_up_jax()
+    shared["code"] = load_code(code, order=order)
     stated: dict[str, Any] = {"epsilon": noise["epsilon"], "correct_after": correct_after}
     stated["correct_every"] = period = shared.pop("correct_every")
     stated["noise"] = {name: value for name, value in given.items() if name != "epsilon"}

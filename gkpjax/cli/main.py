@@ -16,7 +16,7 @@ from ..support.files import legible
 from ..support.ledger import protecting_files
 from .running import heal_cache
 
-_COMMANDS = "lrb", "sample", "sweep", "report", "compile", "code", "optimize", "reproduce"
+_COMMANDS = "lrb", "sample", "sweep", "report", "compile", "code", "optimize", "reproduce", "doctor"
 
 
 class _Commands(click.Group):

@@ -90,14 +90,18 @@ def set_up_jax() -> None:
     jax.config.update("jax_enable_x64", default_precision() == "float64")
 
 
+def compile_quickly() -> None:
+    """For a job that is small beside its compilation. It has no effect once JAX is running."""
+    from ..support.precision import quick_compilation
+
+    flags = (f"--{flag}={str(value).lower()}" for flag, value in quick_compilation().items())
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
+
+
 def _keep_kernels() -> None:
-    import jax
+    from ..support.cache import enable_cache
 
-    from ..support.cache import kernel_directory
-
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := kernel_directory()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    enable_cache()
     warnings.filterwarnings("always", _CACHE_FAULT.pattern)
 
 
@@ -108,11 +112,9 @@ def heal_cache(warning: str) -> bool:
     """
     if not (fault := _CACHE_FAULT.match(warning)):
         return False
-    import jax
+    from ..support.cache import forget_kernels, is_enabled
 
-    from ..support.cache import cache_directory, forget_kernels
-
-    if jax.config.values["jax_compilation_cache_dir"] != str(cache_directory() / "jax"):
+    if not is_enabled():
         return False
     # What a failed write leaves is found when it is read, and may never be.
     if fault[1] == "reading":

@@ -71,7 +71,8 @@ class Candidates(eqx.Module):
 def best_walks(walks: Candidates, before: Gaussian, after: Gaussian) -> Int[Array, " batch"]:
     """The g for which after @ g @ before squeezes least, then shifts least, then comes first."""
     batch, dtype = len(before.shift), before.shift.dtype
-    chunk = int(np.clip(2 * batch, 16, 512))
+    # A processor wants its cache filled, and an accelerator the whole list in one turn.
+    chunk = int(np.clip(2 * batch, 16, 512)) if jax.default_backend() == "cpu" else 12 * batch
     words = _screen(walks, before.symplectic, after.symplectic)
     width = words.shape[1]
 

@@ -22,7 +22,8 @@ def for_each_item(counts: Int[Array, " owners"], chunk: int, body: Body, state: 
         items = index * chunk + np.arange(chunk, dtype=np.int32)
         valid = items < ends[-1]
         items = jnp.minimum(items, ends[-1] - 1)
-        owner = jnp.searchsorted(ends, items, side="right").astype(jnp.int32)
+        method = "scan" if jax.default_backend() == "cpu" else "scan_unrolled"
+        owner = jnp.searchsorted(ends, items, side="right", method=method).astype(jnp.int32)
         return body(state, owner, items - starts[owner], valid)
 
     return jax.lax.fori_loop(jnp.int32(0), (ends[-1] + chunk - 1) // chunk, run, state)

@@ -30,7 +30,8 @@ class Steane(WithAncillas):
 
     def linear_model(self, site: Site) -> LinearModel:
         size = 2 * site.code.modes
-        y, e, *others = np.split(np.eye(8 * size), 8)
+        inputs: list[AnyArray] = np.split(np.eye(8 * size), 8)
+        y, e, *others = inputs
         ancillas = [Points(*others[:2]), Points(*others[2:4])]
         matrix = np.vstack(_circuit(site, Points(y, e), ancillas, others[4:]))
         fresh = fresh_block(np.asarray(self.ancillas(site), float))

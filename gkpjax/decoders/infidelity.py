@@ -70,7 +70,8 @@ def channel_infidelity(
     sizes = checks.integer("steps", steps, 0, 10**6), checks.integer("samples", count, 2, 2**24)
     if not checks.is_traced(seed):
         seed = checks.integer("seed", seed, 0, 2**32 - 1)
-    errors = _errors(code, cell, *cast((one_step, widths), dtype), seed_key(seed), *sizes)
+    one_step, widths = cast((one_step, widths), dtype)
+    errors = _errors(code, cell, one_step, widths, seed_key(seed), *sizes)
     errors = errors * (code.dimension / (code.dimension + 1))
     stderr = jax.lax.stop_gradient(errors).std(ddof=1) / len(errors) ** 0.5
     return Estimate(errors.mean(), jnp.zeros_like(stderr), stderr)

@@ -77,7 +77,7 @@ def read_axes(
     return combine(lambda total: total[0], sums, sums.bound)
 
 
-def _along_z(kind: type, state: GridState, tolerance: Array, **sampling: Any) -> Estimate:
+def along_z(kind: type, state: GridState, tolerance: Array, **sampling: Any) -> Estimate:
     if not (dims := state.code.qudit_dimensions):
         return certain(tolerance)
     vectors, phases = cast(pauli_axes(state.code), tolerance.dtype)
@@ -92,7 +92,7 @@ class HomodyneDecoder(Decoder):
 
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """A true probability."""
-        return _along_z(BinWeights, state, tolerance, samples=self.samples, key=key)
+        return along_z(BinWeights, state, tolerance, samples=self.samples, key=key)
 
     def lattice_terms(self, lattice: Lattice, width: float) -> float:
         rows = lattice.modes + np.array(lattice.logical_pairs)
@@ -108,7 +108,7 @@ class PauliDecoder(Decoder):
 
     def all_zero(self, state: GridState, tolerance: Array, key: PRNGKeyArray | None) -> Estimate:
         """An expectation value, which is below 1 even for a fresh finite-energy state."""
-        return _along_z(_ShortestWeights, state, tolerance, samples=self.samples, key=key)
+        return along_z(_ShortestWeights, state, tolerance, samples=self.samples, key=key)
 
     def lattice_terms(self, lattice: Lattice, width: float) -> float:
         return math.prod(2 * (d // 2) + 1 for d in lattice.logical_dims)

@@ -151,6 +151,6 @@ def own_cutoffs(state: Any, cutoff: int | Sequence[int] | None, modes: int | Non
     dims = getattr(array, "dims", None)
     if cutoff is None and dims is None:
         raise InputError("Only a dynamiqs array knows its cutoff. Pass cutoff for this state.")
-    given = dims if cutoff is None else cutoff
+    given: Any = dims if cutoff is None else cutoff
     own = getattr(state, "modes", None) or np.size(given if dims is None else dims)
-    return checked_cutoffs(given, modes or own)  # type: ignore[arg-type]
+    return checked_cutoffs(given, modes or own)

@@ -105,7 +105,7 @@ def simulate_sbs(
         zeros = zero_projectors(rounds.code, rounds.offset, cutoffs) if survival else None
         inputs = as_density(initial, cutoffs, dtype), noise, (spaces, zeros)
     density, noise, tables = cast(inputs, dtype)
-    pulses, parts = (rounds.small, rounds.big, rounds.small_angle, rounds.big_angle), []
+    pulses, parts = (rounds.small, rounds.big, rounds.small_angle, rounds.big_angle), list[tuple]()
     for start, stop in itertools.pairwise([0, *gates, len(rounds)]):
         density = after_gate(gates[start], density) if parts else density
         own = tuple(part[start:stop] for part in pulses)

@@ -25,7 +25,7 @@ from ..noise.timed import TimedDephasing, in_nominal_step
 from ..states.estimate import Estimate, resolve_tolerance
 from ..states.state import GridState, require_state, with_slip
 from ..support import checks
-from ..support.errors import Notice
+from ..support.errors import InputError, Notice
 from ..support.numerics import cast, float_dtype
 from .kernel import Walk, final_state
 from .method import Method, checked_method
@@ -63,7 +63,7 @@ def sequence_survivals(
     method = checked_method(state.code, operations, decoder, frame, **correcting)
     protocol = gates, seed, interleave, gate_sequences, method
     plan = Plan.of(state, operations, compiler, lengths, sequences, *protocol)
-    dtype, usable = float_dtype(plan.state), True
+    dtype, usable = float_dtype(plan.state), jnp.array(True)
     allowed = resolve_tolerance(tolerance, dtype)
     reader: Any
     if method.is_modelled:
@@ -89,7 +89,7 @@ def _is_fresh(state: GridState) -> Array:
     X, Y, d = state.channel.X, state.channel.Y, state.channel.d
     fresh = (np.eye(len(d), dtype=X.dtype) == X).all() & ~Y.any() & ~d.any()
     for blocks in state.blocks:
-        fresh &= (blocks.shape == np.eye(blocks.shape[-1], dtype=X.dtype)[None]).all()
+        fresh &= (blocks.shape == np.eye(blocks.basis.shape[-1], dtype=X.dtype)[None]).all()
         fresh &= blocks.centre is None or ~blocks.centre.any()
     if not checks.is_traced(fresh) and not fresh:
         raise InputError(

@@ -61,7 +61,7 @@ def error_per_gate(
     True
     """
     state, operations = grid_state(code, epsilon=epsilon), as_operations(noise, code.modes)
-    options = {"correction": correction, "correct_every": correct_every}
+    options: dict[str, Any] = {"correction": correction, "correct_every": correct_every}
     method = checked_method(code, operations, "homodyne", "lab", **options)
     if not isinstance(method.correction, Renewal) or method.name != "integral":
         raise InputError(

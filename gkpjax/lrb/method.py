@@ -62,7 +62,7 @@ class Method:
         epsilon = checks.per_mode("epsilon", epsilon, code.modes)
         if not self.is_modelled:
             known = epsilon if compiler.plans_for_noise else None
-            return Kernel(code, compiler, noise, *flags, epsilon=known)  # type: ignore[misc]
+            return Kernel(code, compiler, noise, *flags, epsilon=known)  # type: ignore
         period, by_shots = jnp.int32(self.period), self.name == "trajectories"
         options = {"correction": self.correction, "period": period, "by_shots": by_shots}
         return ModelledKernel(code, compiler, noise, *flags, epsilon=epsilon, **options)  # type: ignore

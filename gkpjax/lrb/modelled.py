@@ -24,7 +24,7 @@ from ..gaussian.operation import Gaussian
 from ..lattice.action import LatticeGate, modulo
 from ..noise.kerr import Kerr
 from ..noise.step import StepNoise
-from ..support.numerics import congruence, matmul, random_words
+from ..support.numerics import AnyArray, congruence, matmul, random_words
 from ..trajectories.draws import Draws
 from ..trajectories.points import error_covariance, fresh_variances
 from .accounts import SHOTS, Integral, Shots, Stretch
@@ -61,7 +61,7 @@ class ModelledKernel(Kernel):
     """The correction follows every `period`-th step, after any interleaved gate."""
 
     correction: Correction | None = None
-    period: Int[Array, ""] | None = None
+    period: Int[AnyArray, ""] = 1
     by_shots: bool = eqx.field(static=True, default=False)
 
     @property
@@ -85,7 +85,7 @@ class ModelledKernel(Kernel):
 
     def _draws(self, key: PRNGKeyArray, time: Any) -> Draws:
         # The period makes the shots' numbers a run-time value, which `Draws.once` needs.
-        shots = np.arange(SHOTS, dtype=np.uint32) + (jnp.asarray(self.period) < 0)
+        shots = jnp.arange(SHOTS, dtype=jnp.uint32) + (jnp.asarray(self.period) < 0)
         return Draws(random_words(jax.random.fold_in(key, 4 * 3 + 3)), shots).fold(time, 1)
 
     def _fresh_epsilon(self, walk: Walk) -> Array:

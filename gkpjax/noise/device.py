@@ -77,7 +77,8 @@ class Device(eqx.Module):
         self.step_time = None if step_time is None else one_time("step_time", step_time)
         self.durations = None if durations is None else _durations(durations)
         self.kerr = None if kerr is None else _hertz(kerr)
-        sizes = {np.size(x) for x in (self.t1, self.t2, self.thermal_photons, self.kerr)} - {1}
+        parts = self.t1, self.t2, self.thermal_photons, self.kerr
+        sizes = {np.size(part) for part in parts if part is not None} - {1}
         if len(sizes) > 1:
             raise InputError(
                 f"t1, t2, thermal_photons and kerr list {sorted(sizes)} modes. Give each one "

@@ -192,7 +192,7 @@ def _unlike_its_paulis(curve: Curve) -> str | None:
         return None
     return (
         f"{curve.compiler}: the error per gate counts every Pauli, as random Cliffords would. The "
-        f"survival itself, which does not see a Z, decays by {fitted.value:.2e} per gate."
+        f"survival itself sees only its input's X errors, and decays by {fitted.value:.2e} a gate."
     )
 
 

@@ -65,7 +65,7 @@ def counted_error(counts: Counts, sequences: int, floor: float, period: int) -> 
     margin, reason = stdtrit(sequences - 1, 0.975) * errors[-1], None
     if counts.most_paulis[-1] > max(_LARGEST_SHARE, 4 / sequences) * paulis * sequences:
         reason = "a few sequences carry it, so it may be too low; use more sequences"
-    return Interval(*map(per_gate, (paulis, paulis - margin, paulis + margin)), reason)
+    return Interval(per_gate(paulis), per_gate(paulis - margin), per_gate(paulis + margin), reason)
 
 
 def cautions(settings: Description, counts: Counts, lifetime: float, alive: np.ndarray) -> tuple:

@@ -131,7 +131,7 @@ class _Curves(Loop):
         engine, total = self.engine, self.run.effort.count
         noises = [engine.noise_for(self.points[keys[0]]) for keys in batch]
         readers = {
-            key: (engine.reader_for(self.points[key]), noise)
+            key: (engine.reader_for(self.points[key], self.name), noise)
             for noise, keys in enumerate(batch)
             for key in keys
         }

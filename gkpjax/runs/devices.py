@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..support.errors import InputError
+from ..support.precision import quick_compilation
 
 T = TypeVar("T")
 _AXIS = "sequences"
@@ -30,8 +31,7 @@ def replicated(tree: T, mesh: Mesh) -> T:
     return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
 
 
-@eqx.filter_jit
-def sharded(mesh: Mesh, function: Callable, split: tuple[bool, ...], *arguments: Any) -> Any:
+def _sharded(mesh: Mesh, function: Callable, split: tuple[bool, ...], *arguments: Any) -> Any:
     """`function` on each device's share of the arguments marked in `split`.
 
     Devices never talk to each other, so their data-dependent loops need not keep in step.
@@ -46,9 +46,29 @@ def sharded(mesh: Mesh, function: Callable, split: tuple[bool, ...], *arguments:
     )(*arrays)
 
 
-def working_memory(mesh: Mesh, *arguments: Any) -> float:
+sharded: Any = eqx.filter_jit(_sharded)
+# The same, compiled sooner.
+sharded_quickly: Any = eqx.filter_jit(_sharded, compiler_options=quick_compilation())  # type: ignore
+
+
+def one_share(mesh: Mesh, split: tuple[bool, ...], arguments: tuple) -> tuple:
+    """The arguments with the shapes, in place of their arrays, that one device gets."""
+
+    def shapes(argument: Any, parts: int) -> Any:
+        def shape(leaf: Any) -> Any:
+            if not eqx.is_array(leaf):
+                return leaf
+            own = [size // parts for size in leaf.shape[:1]]
+            return jax.ShapeDtypeStruct((*own, *leaf.shape[1:]), leaf.dtype)
+
+        return jax.tree.map(shape, argument)
+
+    return tuple(map(shapes, arguments, (mesh.size if one else 1 for one in split)))
+
+
+def working_memory(mesh: Mesh, *arguments: Any, runner: Any = sharded) -> float:
     """The bytes that XLA plans for a call of `sharded`, over all devices of the mesh."""
-    plan = sharded.lower(mesh, *arguments).compile().compiled.memory_analysis()  # type: ignore[attr-defined]
+    plan = runner.lower(mesh, *arguments).compile().compiled.memory_analysis()
     if plan is None:
         return 0
     return mesh.size * (plan.temp_size_in_bytes + 2 * plan.output_size_in_bytes)

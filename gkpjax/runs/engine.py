@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,17 +16,23 @@ from ..lrb.family import Family, FamilyKernel
 from ..lrb.kernel import Kernel, Walk, sequence_key
 from ..lrb.plan import steps_axes, unfaithful
 from ..lrb.reading import Reader, Reading
+from ..lrb.separable import fastest_decoder
 from ..noise.step import StepNoise, step_noise
 from ..results.tally import Samples
 from ..support.numerics import cast
 from . import devices
 from .loop import OverBudget
 from .settings import Settings
+from .traces import remembered
 
 # The host regains control this often, to show progress and to notice an interrupt.
 _STEPS_PER_CALL = 1024
 # A readout holds hundreds of terms for each sequence, so fewer of them fit a processor's cache.
-_CPU_READ_BATCH = 256
+_CPU_READ_BATCH = 32
+# On an accelerator, a loop of unknown length waits for the host at every turn.
+_BLOCK = 64
+# Up to so many one-mode sequences, compiling their readout takes longer than running it.
+_FEW_SEQUENCES = 512
 
 
 @eqx.filter_jit
@@ -40,6 +47,18 @@ def _advance(kernel: Any, steps: Steps | None, walks: Any, start: Array, stop: A
 
 
 @eqx.filter_jit
+def _advance_block(kernel: Any, steps: Steps | None, walks: Any, start: Array, stop: Array) -> Any:
+    """The same for at most `_BLOCK` steps, in a loop of fixed length."""
+    advance = jax.vmap(lambda *inputs: kernel.advance(*inputs), (steps_axes(steps), 0, None))
+
+    def one(now: Any, time: Array) -> tuple[Any, None]:
+        moved = advance(steps, now, time)
+        return jax.tree.map(lambda a, b: jnp.where(time < stop, a, b), moved, now), None
+
+    return jax.lax.scan(one, walks, start + jnp.arange(_BLOCK, dtype=jnp.int32))[0]
+
+
+@eqx.filter_jit
 def _close(kernel: Kernel, steps: Steps | None, walks: Walk, time: Array) -> Walk:
     close = jax.vmap(lambda *inputs: kernel.close(*inputs), (steps_axes(steps), 0, None))
     return close(steps, walks, time)
@@ -51,11 +70,21 @@ def _unused(kernel: Kernel, walks: Walk) -> Walk:
 
 
 @eqx.filter_jit
-def _read(reader: Reader, closed: Walk) -> Reading:
-    count = len(closed.saturated)
-    if jax.default_backend() == "cpu" and count > _CPU_READ_BATCH and not count % _CPU_READ_BATCH:
-        return jax.lax.map(reader, closed, batch_size=_CPU_READ_BATCH)
-    return jax.vmap(reader)(closed)
+def _read(reader: Reader, closed: Walk, wanted: Array) -> Reading:
+    """Those that are `wanted` come first. The others may be left unread."""
+    count, size = len(wanted), _CPU_READ_BATCH
+    if jax.default_backend() != "cpu" or count <= size or count % size:
+        return jax.vmap(reader)(closed)
+    batches = jax.tree.map(lambda part: part.reshape(-1, size, *part.shape[1:]), closed)
+    zeros = jnp.zeros((count // size, size), closed.drift.dtype)
+
+    def one(index: Array, found: Reading) -> Reading:
+        new = jax.vmap(reader)(jax.tree.map(lambda part: part[index], batches))
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), found, new)
+
+    needed = wanted[::size].sum(dtype=jnp.int32)
+    found = jax.lax.fori_loop(jnp.int32(0), needed, one, Reading(zeros, zeros, zeros > 0))
+    return jax.tree.map(jnp.ravel, found)
 
 
 def _member(families: Family, index: Array) -> Walk:
@@ -74,8 +103,8 @@ class Engine:
 
     def __init__(self, settings: Settings, memory: float = np.inf) -> None:
         self.settings, self.dtype, self.memory = settings, np.dtype(settings.precision), memory
-        self.mesh, self._within_budget = devices.local_mesh(), set[tuple]()
-        self.reader, noise = self.reader_for(settings), self.noise_for(settings)
+        self.mesh, self._programs = devices.local_mesh(), dict[tuple, Callable]()
+        noise = self.noise_for(settings)
         steps = table_steps(settings.code.lattice, settings.gates, self.dtype, settings.interleave)
         self.steps = devices.replicated(steps, self.mesh)
         self.kernels = {
@@ -92,11 +121,14 @@ class Engine:
             for name, compiler in settings.compilers.items()
         }
 
-    def reader_for(self, point: Settings) -> Any:
+    def reader_for(self, point: Settings, name: str) -> Any:
         if point.method.is_modelled:
             return self._placed(point.method.reader(point.code, point.epsilon))
         tracked, tolerance = point.frame == "tracked", cast(point.tolerance, self.dtype)
-        reader = Reader(point.state, point.chosen_decoder, tracked, tolerance, point.initial)
+        kernel, accuracy = self.kernels[name], (float(point.epsilon.min()), point.tolerance)
+        parts = point.chosen_decoder, point.code, kernel.compiler, kernel.noise
+        decoder = fastest_decoder(*parts, *accuracy)
+        reader = Reader(point.state, decoder, tracked, tolerance, point.initial)
         return self._placed(reader)
 
     def noise_for(self, point: Settings) -> StepNoise:
@@ -108,7 +140,8 @@ class Engine:
     def samples(self, name: str, indices: np.ndarray, lengths: Iterable[int]) -> Samples:
         """These sequences at the increasing lengths. The devices must divide their number."""
         chunk = Chunk(self, name, indices, self.settings.seed, [self.kernels[name].noise])
-        return stack_columns(chunk.advance_to(length).read(self.reader) for length in lengths)
+        reader = self.reader_for(self.settings, name)
+        return stack_columns(chunk.advance_to(length).read(reader) for length in lengths)
 
     def _placed(self, tree: Any) -> Any:
         return devices.replicated(cast(tree, self.dtype), self.mesh)
@@ -153,20 +186,26 @@ class Chunk:
             steps, stop = self._steps, min(length - 1, self._time + _STEPS_PER_CALL)
             if self._sampler:
                 steps, stop = cast(self._sampler.advance(), self._engine.dtype), self._time + 1
-            span = _time(self._time), _time(stop)
-            walks = self._call(_advance, self._kernel, steps, self._walks, *span)
-            self._walks, self._time = jax.block_until_ready(walks), stop
+            whole = self._sampler or jax.default_backend() == "cpu"
+            advance, stride = (_advance, _STEPS_PER_CALL) if whole else (_advance_block, _BLOCK)
+            for start in range(self._time, stop, stride):
+                span = _time(start), _time(stop)
+                self._walks = self._call(advance, self._kernel, steps, self._walks, *span)
+            self._walks, self._time = jax.block_until_ready(self._walks), stop
             report(stop + 1)
         if self._sampler:
             self._steps = cast(self._sampler.closing(), self._engine.dtype)
         return self
 
-    def read(self, reader: Reader, noise: int = 0) -> Samples:
-        """The samples at the present length. Readers of one noise share its inverse step."""
+    def read(self, reader: Reader, noise: int = 0, below: float = np.inf) -> Samples:
+        """The samples at the present length. Readers of one noise share its inverse step.
+
+        Only the survivals of the sequences with an index `below` this are sure to be there.
+        """
         if noise not in self._closed:
             self._closed[noise] = self._close(noise)
         closed = self._closed[noise]
-        reading = self._call(_read, reader, closed)
+        reading = self._call(_read, reader, closed, self._indices < below)
         parts = reading.survival, reading.bound, reading.flagged
         return Samples(*jax.device_get((*parts, closed.metrics, closed.peak_metrics)))
 
@@ -182,14 +221,18 @@ class Chunk:
         return closed
 
     def _call(self, function: Callable, *arguments: Any) -> Any:
-        engine, program = self._engine, (id(function), *self._shape)
-        split = tuple(map(_is_per_sequence, arguments))
-        if program not in engine._within_budget:
-            needed = devices.working_memory(engine.mesh, function, split, *arguments)
+        engine, split = self._engine, tuple(map(_is_per_sequence, arguments))
+        small = engine.settings.code.modes == 1 and len(self._indices) <= _FEW_SEQUENCES
+        runner = devices.sharded if function is _read and not small else devices.sharded_quickly
+        # A reader's form can change with its point's epsilon.
+        form = jax.tree.structure(arguments[0]) if function is _read else None
+        if (key := (id(function), *self._shape, form)) not in engine._programs:
+            program = remembered(function, devices.one_share(engine.mesh, split, arguments))
+            needed = devices.working_memory(engine.mesh, program, split, *arguments, runner=runner)
             if needed > engine.memory:
                 raise OverBudget(needed)
-            engine._within_budget.add(program)
-        return devices.sharded(engine.mesh, function, split, *arguments)
+            engine._programs[key] = program
+        return runner(engine.mesh, engine._programs[key], split, *arguments)
 
 
 def _is_per_sequence(argument: Any) -> bool:

@@ -36,7 +36,7 @@ def automatic_lengths(
         Chunk(engine, name, start + np.arange(size), _PILOT_SEED, noises)
         for start in range(0, PILOT_SEQUENCES, size)
     ]
-    readers = dict(enumerate(map(engine.reader_for, points)))
+    readers = {index: engine.reader_for(point, name) for index, point in enumerate(points)}
     first: dict[int, float] = {}
     longest = [float(_PROBES[-1])] * len(points)
     # Vacuum mostly reads zero, so a curve may level off above its 1/e point.
@@ -48,7 +48,8 @@ def automatic_lengths(
         for chunk in chunks:
             chunk.advance_to(length, report)
         for index, reader in list(readers.items()):
-            survival = np.concatenate([chunk.read(reader).survival for chunk in chunks])
+            samples = (chunk.read(reader, below=PILOT_SEQUENCES) for chunk in chunks)
+            survival = np.concatenate([one.survival for one in samples])
             signal = (survival[:PILOT_SEQUENCES].mean(dtype=float) - floor) / (1 - floor)
             fall = first.setdefault(index, signal) - signal
             if signal < max(ONE_OVER_E * first[index], 1e-3):

@@ -95,7 +95,7 @@ def sample_shots(
         if isinstance(source, BandedNormal):
             flips, residues = source.sample(draws, _rounded)
             return flips, residues.T, jnp.ones(part, bool), jnp.zeros(part, bool)
-        values, reliable, runaway = walk.run(*source, roundings, draws)
+        values, reliable, runaway = walk.run(**source._asdict(), roundings=roundings, draws=draws)
         reliable &= (jnp.abs(values) < largest_value(dtype)).all(0)
         flips, residues = _rounded(values)
         return flips, jnp.where(reliable[:, None], residues.T, jnp.nan), reliable, runaway

@@ -154,7 +154,7 @@ def run(
             if knowledge is not None:
                 cases = knowledge.cases.at[places[:, 0]].get(mode="fill", fill_value=0)
                 known = _rows(knowledge.kinds[number], cases)
-            old, own, counts = *_rows((state.points, epsilon), held), _rows(state.corrections, held)
+            old, own, counts = _rows((state.points, epsilon, state.corrections), held)
             new, values, runaway = correct_blocks(
                 correction, kind, old, own, counts[:, 0], known, draws.fold(number, 1)
             )

@@ -95,8 +95,8 @@ class _Clock:
             return []
         # A fresh state has had none of the noise so far, so its time starts now at the earliest.
         held = [qubit for own in qubits_of(one) for qubit in self.of_qubit[own]]
-        seconds = self.durations.correction if isinstance(one, Correct) else None
-        return self._until(self._occupy(held, float(seconds or 0), self.now))
+        lasts = self.durations.correction if isinstance(one, Correct) else None
+        return self._until(self._occupy(held, float(lasts or 0), self.now))
 
     def _occupy(self, qubits: Sequence[int], seconds: float, earliest: float) -> float:
         start = max([earliest, *(self.free[qubit] for qubit in qubits)])

@@ -51,13 +51,13 @@ def with_periodic_corrections(program: Program, period: int) -> Program:
                 continue
             found.append(one)
             if isinstance(one, Tick) and not (waited := (waited + 1) % period) and everything:
-                found.append(Correct(everything, one.location))
+                found.append(Correct(everything, ""))
         return found, waited
 
     def loop(one: Repeat, waited: int) -> tuple[list[Instruction], int]:
         # After this many turns, the corrections fall in the same places again.
         ticks = sum(times for each, times in written(one.body) if isinstance(each, Tick))
-        cycle, turns = period // math.gcd(period, ticks), []
+        cycle, turns = period // math.gcd(period, ticks), list[tuple]()
         for _ in range(min(cycle, one.count)):
             turns.append(walk(one.body, turns[-1][1] if turns else waited))
         whole, rest = divmod(one.count, cycle)

@@ -42,16 +42,31 @@ class Slice(eqx.Module):
     phase: Float[Array, " n"]
     to_centres: tuple[Float[Array, "stack dim n"], ...]
     expansions: tuple[Expansion, ...]
+    # The ratios at each k from -reach to reach, and the one axis on which each block's depends.
+    tables: tuple[Float[Array, "stack values parts"], ...] | None = None
+    axes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+
+    def tabulated(self, windows: tuple[Window, ...], axes: tuple, reach: int) -> "Slice":
+        k = jnp.tile(np.arange(-reach, reach + 1, dtype=self.form.dtype), (1, len(self.form), 1))
+        parts = zip(self.expansions, self.to_centres, windows, strict=True)
+        tables = tuple(one.ratios(matmul(centres, k), window) for one, centres, window in parts)
+        return Slice(self.form, self.phase, self.to_centres, self.expansions, tables, axes)
+
+    def _ratios(self, index: int, window: Window, k: list[Array]) -> Array:
+        if self.tables is None:
+            centres = matmul(self.to_centres[index], jnp.stack(k)[None])
+            return self.expansions[index].ratios(centres, window)
+        table = self.tables[index]
+        rows = ((k[axis] + table.shape[1] // 2).astype(jnp.int32) for axis in self.axes[index])
+        return jnp.stack([jnp.take(table[i], row, 0, mode="clip") for i, row in enumerate(rows)])
 
     def amplitude(
         self, windows: tuple[Window, ...], k: list[Float[Array, " points"]]
     ) -> tuple[Array, Array | None]:
         """Real and imaginary parts at each k, without the phase. None stands for zero."""
         real, imag = jnp.exp(-quadratic(self.form, k)), None
-        for expansion, to_centre, window in zip(
-            self.expansions, self.to_centres, windows, strict=True
-        ):
-            ratios = expansion.ratios(matmul(to_centre, jnp.stack(k)[None]), window)
+        for index, (expansion, window) in enumerate(zip(self.expansions, windows, strict=True)):
+            ratios = self._ratios(index, window, k)
             if expansion.is_real:
                 factor = _product(ratios[..., 0])
                 real, imag = real * factor, None if imag is None else imag * factor

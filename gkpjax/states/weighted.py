@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..support.draws import seed_key, split_key, uniforms
-from ..support.numerics import matmul
+from ..support.numerics import cos_sin, matmul
 from .characteristic import Slice, SliceErrors, slice_along
 from .state import GridState
 from .sums import Triangle, coarse, digits, dynamic_sum, quadratic, term_count, theta_ceiling
@@ -90,8 +90,13 @@ def weighted_sum(
     *,
     samples: int | None = None,
     key: PRNGKeyArray | None = None,
+    reach: int | None = None,
 ) -> Sums:
-    """The sum over integer k of w(k) chi(k @ vectors): in full, or by importance sampling."""
+    """The sum over integer k of w(k) chi(k @ vectors): in full, or by importance sampling.
+
+    Give `reach` only if each block is one mode, whose ratio depends on the k of that number alone.
+    The ratios are then tabulated up to that k.
+    """
     n = len(vectors)
     line, errors = slice_along(state, vectors, tolerance / 8, weights.mass)
     triangle = Triangle.of(line.form)
@@ -99,6 +104,9 @@ def weighted_sum(
     radius = triangle.radius(tolerance / (2 * errors.ceiling * peak))
     widths = _widths(weights, triangle, radius)
     placed = Triangle(triangle.pivots, coarse(triangle.lean))
+    if reach is not None:
+        axes = tuple(tuple(mode for (mode,) in blocks.modes) for blocks in state.blocks)
+        line = line.tabulated(errors.windows, axes, reach)
     if samples is None:
         work = sum(w.count.astype(widths.dtype) * len(w.omitted) for w in errors.windows)
         limit = jnp.minimum(_MAX_TERMS, _MAX_WORK / jnp.maximum(work, 1))
@@ -111,6 +119,10 @@ def weighted_sum(
     mass = jax.lax.stop_gradient(totals[:, -1].mean())
     omitted = 0 if weights.reach() is not None else errors.ceiling * peak * triangle.omitted(radius)
     bound = omitted + (mass + peak) * errors.truncation + _rounding(errors, triangle, mass, peak)
+    if reach is not None:
+        # Past the table, three quarters of the exponent bound a term, and the rest sums them.
+        beyond = jnp.exp(-0.75 * reach**2 / triangle.deviations() ** 2).sum()
+        bound += 2 * errors.ceiling * peak * beyond * jnp.prod(theta_ceiling(triangle.pivots / 2))
     sound = affordable & jnp.isfinite(totals).all() & (bound >= 0)
     return Sums(totals[:, :-1], jax.lax.stop_gradient(jnp.where(sound, bound, jnp.inf)))
 
@@ -147,14 +159,27 @@ def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor
     real, imag = line.amplitude(windows, k)
     phase = line.phase - jnp.round(line.phase)
     total = weights.phase(k) + sum(phase[axis] * values for axis, values in enumerate(k))
-    angle = 2 * np.pi * (total - jnp.round(total))
-    cos, sin = factor * jnp.cos(angle), factor * jnp.sin(angle)
+    cos, sin = (factor * part for part in _cos_sin_of_turns(total))
     parts = real * cos, real * sin
     if imag is not None:
         parts = parts[0] - imag * sin, parts[1] + imag * cos
     size = factor * jnp.exp(-quadratic(line.form, k)) * (sum(map(jnp.abs, k)) > 0)
     mass = jax.lax.stop_gradient(jnp.sum(size * weights.size(k)))
     return jnp.append(weights.reduce(k, *parts), mass)
+
+
+@jax.custom_jvp
+def _cos_sin_of_turns(turns: Array) -> tuple[Array, Array]:
+    halves = jnp.round(2 * turns)
+    cos, sin = cos_sin(2 * np.pi * (turns - halves / 2))
+    sign = 1 - 2 * (halves - 2 * jnp.floor(halves / 2))
+    return sign * cos, sign * sin
+
+
+@_cos_sin_of_turns.defjvp
+def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (cos, sin), angle = _cos_sin_of_turns(*primals), 2 * np.pi * tangents[0]
+    return (cos, sin), (-sin * angle, cos * angle)
 
 
 def _enumerated(

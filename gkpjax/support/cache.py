@@ -52,13 +52,33 @@ def kernel_directory() -> Path | None:
         return None
     # JAX's own limit reads every entry's time stamp, under a lock, for each kernel that it stores.
     with contextlib.suppress(OSError):
-        entries = [(path.stat(), path) for path in directory.glob("*-cache")]
+        entries = [(path.stat(), path) for path in directory.glob("*-cache*")]
         entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
         total = 0
         for status, path in entries:
             if (total := total + status.st_size) > MAX_KERNEL_BYTES:
                 path.unlink(missing_ok=True)
     return directory
+
+
+def enable_cache() -> None:
+    """Keep compiled kernels between runs of Python, as the commands do. Call it before any work.
+
+    This sets JAX's compilation cache, unless you have set it, to $GKPJAX_CACHE_DIR or your cache
+    folder. So it keeps your own kernels too.
+    """
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := kernel_directory()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def is_enabled() -> bool:
+    """Whether JAX keeps its kernels in our folder."""
+    import jax
+
+    return jax.config.values["jax_compilation_cache_dir"] == str(cache_directory() / "jax")
 
 
 def forget_kernels(program: str) -> None:

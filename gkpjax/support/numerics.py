@@ -179,3 +179,13 @@ def turns(phase: Array) -> Array:
     """exp(2 pi i phase), reduced first so that whole turns cost no precision."""
     angle = 2 * jnp.pi * (phase - jnp.round(phase))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """Series for |angle| <= pi / 2, good to the angle's precision. XLA's do not vectorise."""
+    square = angle * angle
+    cos = sin = jnp.ones_like(angle)
+    for k in range(6 if angle.dtype == np.float32 else 11, 0, -1):
+        cos = 1 - square * (1 / (2 * k * (2 * k - 1))) * cos
+        sin = 1 - square * (1 / (2 * k * (2 * k + 1))) * sin
+    return cos, angle * sin

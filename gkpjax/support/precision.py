@@ -23,3 +23,11 @@ def checked_precision(precision: str | None) -> str:
 def in_default_precision() -> AbstractContextManager:
     """A context that computes in `default_precision`, whatever JAX's own setting."""
     return jax.enable_x64(default_precision() == "float64")
+
+
+def quick_compilation() -> dict[str, bool]:
+    """XLA's options that halve the time to compile for a CPU, and slow only the lattice sums.
+
+    Later releases of JAX lack them.
+    """
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
+from ..support.numerics import cos_sin
+
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
@@ -26,16 +28,6 @@ def threefry(key: UInt32[Array, " 2"], a: Any, b: Any) -> tuple[Array, Array]:
             b = ((b << bits) | (b >> (32 - bits))) ^ a
         a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + np.uint32(turn))
     return a, b
-
-
-def cos_sin(angle: Array) -> tuple[Array, Array]:
-    """Series for |angle| <= pi / 2, good to the angle's precision. XLA's do not vectorise."""
-    square = angle * angle
-    cos = sin = jnp.ones_like(angle)
-    for k in range(6 if angle.dtype == np.float32 else 11, 0, -1):
-        cos = 1 - square * (1 / (2 * k * (2 * k - 1))) * cos
-        sin = 1 - square * (1 / (2 * k * (2 * k + 1))) * sin
-    return cos, angle * sin
 
 
 def versine_and_sine(angle: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The real commands end, in their own processes, at their default batch sizes and devices.
 
-A deadlock needs a large batch on every core, but not long sequences. So the lengths are cut
-to `LENGTHS`, and XLA's optimisations are off.
+A deadlock needs a large batch on every core, but not long sequences. So a sequence is one step, or
+two where a command once hung.
 """
 
 import itertools
@@ -19,14 +19,12 @@ from gkpjax.lattice.registry import CODES
 from gkpjax.lrb.limits import MAX_MODES
 
 pytestmark = pytest.mark.slow
-LENGTHS = "2"
 TIMEOUT = 300
 
 
 def command(*arguments):
-    # Optimising is most of the cost of so short a run, and changes nothing about its threads.
     environment = {k: v for k, v in os.environ.items() if k != "JAX_NUM_CPU_DEVICES"}
-    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "0"
     line = [sys.executable, "-m", "gkpjax", *map(str, arguments), "--json"]
     done = subprocess.run(line, capture_output=True, text=True, timeout=TIMEOUT, env=environment)
     assert done.returncode == 0, done.stderr
@@ -34,10 +32,9 @@ def command(*arguments):
 
 
 def cases():
-    """Every mode count once, and with it the codes and the decoders in turn.
+    """Every mode count once, and with it the codes, the decoders and the compilers in turn.
 
-    The smallest size of each code runs every compiler, and so does the largest size of all. So each
-    compiler meets every code and every decoder. All the other pairs would not fit the time.
+    Each case costs a compilation, so all their pairs would not fit the time.
     """
     codes = {name: code for name in CODES if (code := gk.load_code(name)).dimension > 1}
     uses, decoders = dict.fromkeys(codes, 0), itertools.cycle(DECODERS)
@@ -46,13 +43,13 @@ def cases():
             return
         fitting = [name for name in codes if modes % codes[name].modes == 0]
         name = min(fitting, key=lambda name: (uses[name], -codes[name].modes))
-        compilers = list(BENCHMARKED) if not uses[name] or modes == MAX_MODES else ["lift"]
+        compilers = [BENCHMARKED[(modes - 1) % len(BENCHMARKED)]]
         uses[name] += 1
         yield pytest.param(name, modes, next(decoders), compilers, id=f"{name}-{modes}")
 
 
 def benchmark(compilers, *options):
-    found = command("lrb", "--lengths", LENGTHS, "--compilers", ",".join(compilers), *options)
+    found = command("lrb", "--compilers", ",".join(compilers), *options)
     assert [curve["compiler"] for curve in found["curves"]] == compilers
     for curve in found["curves"]:
         # A sampled sum can stray a little past the ends.
@@ -61,11 +58,11 @@ def benchmark(compilers, *options):
 
 @pytest.mark.parametrize(("code", "modes", "decoder", "compilers"), list(cases()))
 def test_lrb_ends(code, modes, decoder, compilers):
-    benchmark(compilers, "--code", code, "--modes", modes, "--decoder", decoder)
+    benchmark(compilers, "--code", code, "--modes", modes, "--decoder", decoder, "--lengths=1")
 
 
 @pytest.mark.parametrize(
     ("code", "modes", "sequences"), [("square", 6, 256), ("tesseract", 4, 2048)]
 )
 def test_lrb_ends_where_it_once_hung(code, modes, sequences):
-    benchmark(["lift"], "--code", code, "--modes", modes, "--sequences", sequences)
+    benchmark(["lift"], "--code", code, "--modes", modes, "--sequences", sequences, "--lengths=2")

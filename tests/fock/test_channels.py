@@ -18,7 +18,7 @@ def random_gate(modes, seed):
 @pytest.mark.parametrize(
     ("code", "epsilon", "cutoff", "allowed"),
     [
-        (gk.hexagonal(3), 0.25, 70, 1e-6),
+        (gk.hexagonal(dimension=3), 0.25, 70, 1e-6),
         pytest.param(gk.tesseract(), 0.5, (20, 22), 2e-3, marks=pytest.mark.slow),
     ],
 )
@@ -42,7 +42,7 @@ def test_dephasing_is_the_mean_over_rotations():
 
 @pytest.mark.slow
 def test_rounds_follow_the_grid_through_gates_and_an_ancilla_that_decays():
-    code = gk.square(3)
+    code = gk.square(dimension=3)
     fourier, rounds = gk.logical_gate(code, "H", 0), gk.sbs_rounds(code, 0.1, rounds=4)
     options = {"initial": gk.grid_state(code), "cutoff": 90, "survival": True}
     run = gk.fock.simulate_sbs(rounds, gates={1: fourier, 3: fourier.inverse()}, **options)

@@ -44,7 +44,7 @@ def test_sampled_inputs_agree_with_the_exact_mean():
     state = gk.grid_state(gk.square(4), epsilon=0.4)
     four = gk.lrb_survival(state, LOSS, with_error=True, **options)
     assert 0 < four.stderr[0] < 0.002
-    assert four.value[0] == pytest.approx(one[0] ** 4, abs=4 * four.stderr[0])
+    assert abs(four.value[0] - one[0] ** 4) < 4 * four.stderr[0]
 
 
 def test_an_unknown_initial_state_is_refused():

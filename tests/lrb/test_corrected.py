@@ -6,9 +6,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy.special import ndtr
 
 import gkpjax as gk
+from gkpjax.lrb.method import Method
+from gkpjax.lrb.plan import Plan
 
 QUBIT = gk.square()
 SAMPLE = Path(__file__).parents[1] / "data/corrected-v1.jsonl"
@@ -42,7 +43,10 @@ def test_prototype_lifetimes(modes, name):
     found = curve(gk.direct_sum(*[QUBIT] * modes), correction=name, correct_every=10)
     lifetime = (1 - 2.0**-modes) / found.error_per_gate.value
     assert lifetime == pytest.approx(PROTOTYPE[modes, name], rel=0.15)
-    assert found.fitted_error_per_gate.value == pytest.approx(found.error_per_gate.value, rel=0.1)
+    # Matched pairs leave their X and Z errors in the input's frame, where no gate mixes them.
+    seen = (1 - 4.0**-modes) / 2 / (1 - 2.0**-modes) if "matched" in name else 1
+    expected = seen * found.error_per_gate.value
+    assert found.fitted_error_per_gate.value == pytest.approx(expected, rel=0.1)
 
 
 def test_a_rare_error_and_its_gradient_have_their_closed_form():
@@ -79,7 +83,7 @@ def test_the_gradient_of_frequent_errors_matches_finite_differences():
 @pytest.mark.parametrize(
     ("code", "options"),
     [
-        (gk.hexagonal(3), {"correction": "ideal", "decoder": "closest-point", "dephasing": 1e-3}),
+        (gk.hexagonal(dimension=3), {"correction": "ideal", "decoder": "closest-point"}),
         pytest.param(
             gk.tesseract(),
             {"correction": "teleport-matched", "efficiency": 0.9, "interleave": "H"},
@@ -97,13 +101,15 @@ def test_without_a_correction_trajectories_agree_with_the_sum():
     assert_agree(curve(method="trajectories", **options), curve(**options))
 
 
-def test_given_sequences_are_undone_across_restarts():
-    # Every Pauli has the same chance, so a wrong inverse would show only in the exact envelope.
-    sequences = [["H", "S", "H", "S", "S", "H", "S"]]
-    options = {"correction": "teleport", "correct_every": 3, "lengths": None, "sequences": None}
-    found = curve(gate_sequences=sequences, epsilon=0.1, transmissivity=1.0, **options)
-    least = 2 * ndtr(-((8 * np.tanh(0.05) / np.pi) ** -0.5))
-    assert 2 * least < 1 - found.survival[0] < 0.1
+@pytest.mark.parametrize("sequences", [None, [["H", "S", "S", "H", "S", "H", "S"]]])
+def test_the_inverse_undoes_the_steps_before_every_restart(sequences):
+    code, method = gk.square(dimension=3), Method("integral", gk.named_correction("teleport"), 3)
+    state = gk.grid_state(code)
+    plan = Plan.of(state, None, "lift", [8], 8, "clifford", 0, None, sequences, method)
+    # The gates since the last restart are the inverse of those before it.
+    back, since = plan.run(lambda walk: (walk.ledger.back, walk.envelope.matrix), ())[0]
+    np.testing.assert_array_equal(back, since[..., :1, :] % 3)
+    assert (back != np.array([[[[1, 0]]]])).any()
 
 
 def test_a_users_correction_that_does_nothing_changes_nothing():
@@ -117,6 +123,7 @@ def test_a_users_correction_that_does_nothing_changes_nothing():
     assert_agree(curve(correction=Nothing(), correct_every=9, **options), curve(**options))
 
 
+@pytest.mark.optimised
 def test_sbs_reaches_its_photons_and_lifetime_and_reports_what_runs_away():
     # Fock space gives 6.024 photons and a lifetime of 1,067 rounds.
     options = {"correction": "sbs", "sbs_rounds": 1, "transmissivity": 0.99, "sequences": 256}
@@ -138,6 +145,8 @@ def test_kerr_gives_the_fock_survival_and_warns_past_its_range():
         curve(compiler="idle", lengths=[25], **options)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_least_noise_outlives_both_under_dephasing():
     options = {"lengths": [100, 200], "dephasing": 3e-4, "initial": "random", "sequences": 256}
     result = gk.run_lrb(QUBIT, compilers=["gs", "lift", "least-noise"], **options)

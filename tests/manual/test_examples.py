@@ -31,6 +31,7 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
     names = {"gk": gk, "np": np, "jax": jax, "jnp": jax.numpy, "stim": stim}
@@ -39,6 +40,7 @@ def test_docstrings(name):
     assert not failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks(page):
     names = {"__name__": "example"}
@@ -47,6 +49,7 @@ def test_python_blocks(page):
     assert len(names) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks(path):
     names = {"__name__": "notebook"}

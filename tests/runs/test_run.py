@@ -51,13 +51,15 @@ def test_an_uneven_run_matches_the_single_function():
 def test_a_small_memory_budget_shrinks_chunks_and_changes_nothing(monkeypatch):
     plain, planned, measure = run(sequences=300), [], devices.working_memory
     monkeypatch.setattr(
-        devices, "working_memory", lambda *call: planned.append(measure(*call)) or planned[-1]
+        devices,
+        "working_memory",
+        lambda *call, **how: planned.append(measure(*call, **how)) or planned[-1],
     )
     run(sequences=300)
     largest, sizes, read = max(planned), set(), Chunk.read
 
-    def recording(*call):
-        samples = read(*call)
+    def recording(*call, **options):
+        samples = read(*call, **options)
         sizes.add(len(samples.survival))
         return samples
 
@@ -197,11 +199,17 @@ def test_programs_for_accelerators_are_32_bit_exact_and_free_of_callbacks(
     def whole(kernel, steps, reader, seed, time, indices):
         walks = engine._advance(kernel, steps, engine._start(kernel, seed, indices), 0 * time, time)
         closed = engine._close(kernel, steps, walks, time)
-        return jax.tree.leaves(engine._read(reader, closed)), closed.peak_metrics
+        return jax.tree.leaves(engine._read(reader, closed, indices < 8)), closed.peak_metrics
 
     with jax.enable_x64(False):
         run = engine.Engine(settings)
-        inputs = run.kernels[compiler], run.steps, run.reader, np.uint32(0), np.int32(5)
+        inputs = (
+            run.kernels[compiler],
+            run.steps,
+            run.reader_for(settings, compiler),
+            np.uint32(0),
+            np.int32(5),
+        )
         leaves, tree = jax.tree.flatten((*inputs, np.arange(8, dtype=np.uint32)))
         arrays, rest = eqx.partition(leaves, eqx.is_array)
 

@@ -1,0 +1,86 @@
+"""Compile the main kernels for an H100 without one, and count what they launch.
+
+A loop whose trip count XLA does not know, and a branch, each copy a predicate to the host. The
+counts are those of the program's text, with each loop's body taken once.
+"""
+
+import re
+import sys
+from pathlib import Path
+from unittest import mock
+
+import equinox as eqx
+import jax
+import numpy as np
+import stim
+from jax.experimental import topologies
+from jax.sharding import SingleDeviceSharding
+
+import gkpjax as gk
+from gkpjax.clifford.steps import table_steps
+from gkpjax.lrb.kernel import sequence_key
+from gkpjax.lrb.method import checked_method
+from gkpjax.noise.step import step_noise
+from gkpjax.runs import engine
+from gkpjax.support.numerics import cast
+
+BATCH = 2**15
+_LAUNCH = re.compile(r" (fusion|custom-call|copy|sort)\(")
+
+
+def counts(function, *arguments):
+    target = Path(__file__).with_name("h100.txt").read_text()
+    topology = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
+    place = SingleDeviceSharding(topology.devices[0])
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arrays)
+    # The kernels choose their shapes by the backend.
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        lowered = jax.jit(lambda own: function(*eqx.combine(own, rest))).lower(shapes)
+    text = lowered.compile({"xla_gpu_autotune_level": 0}).as_text()
+    bodies = re.split(r"(?m)^(?=\S)", text)
+    inner = set(re.findall(r"(?:calls|to_apply)=(%[\w.-]+)", text))
+    outer = [body for body in bodies if body.split(" ")[0] not in inner]
+    looped = "".join(body for body in outer if not body.startswith("ENTRY"))
+    lines = "".join(outer).splitlines()
+    syncs = sum(
+        " conditional(" in x or (" while(" in x and "known_trip_count" not in x) for x in lines
+    )
+    return len(_LAUNCH.findall(looped)), syncs
+
+
+def step(compiler, **correcting):
+    code, dtype = gk.square(3), np.dtype("float32")
+    method = checked_method(code, (), "homodyne", "lab", **correcting)
+    noise = step_noise(gk.Loss(0.999), 3)
+    kernel = cast(method.kernel(code, compiler(code), noise, np.array(0.1), True), dtype)
+    walks = jax.vmap(lambda k: kernel.start(sequence_key(0, k)))(np.arange(BATCH, dtype=np.uint32))
+    steps = table_steps(code.lattice, "clifford", dtype)
+    return counts(engine._advance_block, kernel, steps, walks, np.int32(0), np.int32(64))
+
+
+def shots(noise):
+    memory = stim.Circuit.generated("surface_code:rotated_memory_z", distance=5, rounds=5)
+    sampler = gk.ShotSampler(gk.compile_circuit(memory, compiler="constant"), noise=noise)
+    return counts(lambda own, key: own(key, 2**17).detectors, sampler, jax.random.key(0))
+
+
+def main():
+    cases = [
+        ("A `lift` step on 3 modes", lambda: step(gk.LiftCompiler), (149, 0)),
+        ("A `gs` step on 3 modes", lambda: step(gk.GSCompiler), (149, 5)),
+        ("A `lift` step with `sbs`", lambda: step(gk.LiftCompiler, correction="sbs"), (149, 5)),
+        ("Distance-5 shots under loss", lambda: shots(gk.Loss(0.999)), None),
+        ("Distance-5 shots with dephasing", lambda: shots(gk.Dephasing(1e-4)), None),
+    ]
+    print("| Program | Launches in loops | Host syncs | At most |\n|---|---|---|---|")
+    missed = 0
+    for name, count, most in cases:
+        found = count()
+        missed += most is not None and any(a > b for a, b in zip(found, most, strict=True))
+        print(f"| {name} | {found[0]} | {found[1]} | {'{}, {}'.format(*most) if most else ''} |")
+    return missed
+
+
+if __name__ == "__main__":
+    sys.exit(main())

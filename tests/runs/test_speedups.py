@@ -1,0 +1,75 @@
+"""The faster paths give the values of the plain ones."""
+
+import jax
+import numpy as np
+import pytest
+
+import gkpjax as gk
+from gkpjax.runs import traces
+
+
+def test_the_separable_readout_is_the_whole_sum():
+    code = gk.direct_sum(gk.square(), gk.hexagonal(dimension=3))
+    options = {"epsilon": [0.08, 0.15], "initial": "random", "lengths": [0, 3, 40], "sequences": 32}
+    options |= {"transmissivity": 0.99, "compilers": ["lift"]}
+
+    class Plain(gk.HomodyneDecoder):
+        pass
+
+    fast, plain = (
+        gk.run_lrb(code, decoder=one, **options)["lift"] for one in ("homodyne", Plain())
+    )
+    np.testing.assert_allclose(fast.survival, plain.survival, atol=1e-10)
+    assert not fast.flagged.any()
+    assert fast.error_bound.max() < 1e-8
+
+
+def scaled(code, x):
+    return {"scaled": x * code.lattice.basis[0, 0]}
+
+
+def test_a_trace_is_read_back_for_its_own_code_alone(monkeypatch):
+    def call(code):
+        function = traces.remembered(scaled, (code, jax.ShapeDtypeStruct((), np.float64)))
+        return float(function(code, np.array(1.0))["scaled"])
+
+    codes = gk.square(), gk.rectangular(aspect=4.0)
+    expected = [code.lattice.basis[0, 0] for code in codes]
+    assert [call(code) for code in codes] == expected
+    monkeypatch.setattr(traces, "_loaded", {})
+    monkeypatch.setattr(traces, "_traced", None)
+    assert [call(code) for code in codes] == expected
+
+
+def test_a_users_class_is_never_read_from_the_cache():
+    class Mine(gk.Loss):
+        pass
+
+    assert traces.remembered(scaled, (Mine(0.9),)) is scaled
+
+
+@pytest.mark.slow
+def test_the_shapes_for_an_accelerator_give_the_same_curves(monkeypatch):
+    def curves(count):
+        options = {"compilers": ["gs", "lift"], "lengths": [1, 3, 70, 150], "sequences": count}
+        return gk.run_lrb(gk.square(), **options)
+
+    plain = curves(16)
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for one, other in zip(curves(16), plain, strict=True):
+        np.testing.assert_allclose(one.survival, other.survival, atol=1e-10)
+    jax.clear_caches()
+
+
+def test_doctor_reports_a_wrong_value(cli, monkeypatch):
+    from gkpjax.runs import doctor
+
+    right = doctor._BENCHMARKS["integral, teleport"]
+    cases = {"right": right, "wrong": right._replace(value=right.value + 1e-6)}
+    monkeypatch.setattr(doctor, "_BENCHMARKS", cases)
+    monkeypatch.setattr(doctor, "_ROUNDING", {"float64": 1e-7})
+    monkeypatch.setattr(doctor, "_SECONDS", -1e9)
+    status, out, _ = cli("doctor")
+    verdicts = [line.split(" | ")[4] for line in out.splitlines() if "/s |" in line]
+    assert (status, verdicts) == (1, ["ok", "FAILED", "ok"])
