@@ -31,7 +31,7 @@ lint: $(VENV)/.installed-dev
 
 # The manual as a site, in site/.
 docs: $(VENV)/.installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
 
 # Run the notebooks again, and store their outputs.
 notebooks: $(VENV)/.installed-dev

@@ -6,11 +6,14 @@ import re
 from pathlib import Path
 
 from latex2mathml.converter import convert
+from markdown import Extension
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).resolve().parents[1]
 _LINK = re.compile(r"(?<=\]\()(?!https?:|#)[^)#\s]+")
+_EXAMPLE = re.compile(r"(?m)^>>> .*(\n.+)*")
 _MATH = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -18,6 +21,21 @@ def _on_site(path):
     """Where a file of the repository lies on the site."""
     place = path.relative_to(ROOT).as_posix().removeprefix("docs/")
     return "index.md" if place == "README.md" else place.replace(".ipynb", ".md")
+
+
+class _FencedExamples(Extension):
+    """A docstring's bare >>> example would be read as a quotation."""
+
+    def extendMarkdown(self, md):
+        md.preprocessors.register(self, "examples", 28)
+
+    def run(self, lines):
+        return _EXAMPLE.sub(r"```pycon\n\g<0>\n```", "\n".join(lines)).split("\n")
+
+
+@event_priority(100)
+def on_config(config):
+    config.markdown_extensions.append(_FencedExamples())
 
 
 def on_files(files, config):

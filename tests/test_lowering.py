@@ -26,6 +26,7 @@ def test_the_search_finds_a_library_call():
     assert library_calls(jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gkpjax.Notice")
 @pytest.mark.parametrize(
     ("code", "options"),

@@ -19,7 +19,7 @@ class LogicalAction:
     """A Clifford gate on qudits of dimensions `dims`, in exact numbers.
 
     Pauli k of (X_1..X_n, Z_1..Z_n) goes to exp(2 pi i phases[k]) times the product over j of
-    X_j^matrix[j][k] Z_j^matrix[n + j][k]. `b @ a` applies `a` first.
+    `X_j^matrix[j][k] Z_j^matrix[n + j][k]`. `b @ a` applies `a` first.
     """
 
     dims: tuple[int, ...]

@@ -121,19 +121,19 @@ def as_density(initial: Any, cutoffs: tuple[int, ...], dtype: np.dtype) -> Array
         initial = np.eye(levels, 1)
     if isinstance(initial, GridState):
         if initial.modes != len(cutoffs):
-            raise InputError(f"The state has {initial.modes} mode(s); the code has {len(cutoffs)}.")
+            raise InputError(f"The initial state has {initial.modes} mode(s), not {len(cutoffs)}.")
         initial = from_grid_state(initial, cutoffs)
     if isinstance(initial, FockState):
         initial = initial.array
     if isinstance(initial, dynamiqs().QArray):
         if len(initial.dims) > 1 and initial.dims != cutoffs:
-            raise InputError(f"The state has cutoffs {initial.dims}, but cutoff is {cutoffs}.")
+            raise InputError(f"The initial state has cutoffs {initial.dims}, not {cutoffs}.")
         initial = initial.to_jax()
-    array = checks.finite_array("The state", initial, allow_complex=True)
+    array = checks.finite_array("The initial state", initial, allow_complex=True)
     if array.shape not in ((levels,), (levels, 1), (levels, levels)):
         raise InputError(
-            f"The state must be a GridState, or a ket or density matrix of {levels} levels; "
-            f"got shape {array.shape}."
+            f"The initial state must be a GridState, or a ket or density matrix of {levels} "
+            f"levels; got shape {array.shape}."
         )
     array = array if checks.is_traced(array) else np.asarray(array)
     if array.size == levels:
@@ -141,7 +141,9 @@ def as_density(initial: Any, cutoffs: tuple[int, ...], dtype: np.dtype) -> Array
     if not checks.is_traced(array):
         is_hermitian = np.abs(array - array.conj().T).max() < 1e-5
         if not (is_hermitian and np.trace(array).real <= 1 + 1e-4):
-            raise InputError("The state must be a normalised ket or a Hermitian density matrix.")
+            raise InputError(
+                "The initial state must be a normalised ket or a Hermitian density matrix."
+            )
     return array.astype(complex_dtype(dtype)).reshape(cutoffs * 2)
 
 

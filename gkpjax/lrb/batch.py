@@ -27,6 +27,7 @@ from ..states.state import GridState, require_state, with_slip
 from ..support import checks
 from ..support.errors import InputError, Notice
 from ..support.numerics import cast, float_dtype
+from ..support.validity import kerr_notices, sbs_notices
 from .kernel import Walk, final_state
 from .method import Method, checked_method
 from .plan import Plan
@@ -74,7 +75,11 @@ def sequence_survivals(
         reader = Reader(plan.state, chosen, is_tracked(frame), allowed, initial)
 
     def read(operations: tuple) -> Float[Array, "2 lengths sequences"]:
-        readings, faithful = plan.run(reader, operations)
+        (readings, metrics), faithful = plan.run(_WithMetrics(reader), operations)
+        if method.name == "trajectories" and not checks.is_traced(metrics):
+            runaway, _, exposure = np.asarray(metrics[-1, :, -3:]).mean(0)
+            for caution in *kerr_notices(exposure), *sbs_notices(runaway=runaway):
+                warnings.warn(caution, Notice, stacklevel=2)
         bounds = jnp.where(readings.flagged, 1, readings.bound)
         # Invalid traced input also makes a sequence unreadable, but must not pass for decay.
         sound = usable & faithful & (~readings.flagged | _is_valid(plan.state, operations))
@@ -83,6 +88,13 @@ def sequence_survivals(
         )
 
     return mean_over_dephasing(read, plan)
+
+
+class _WithMetrics(eqx.Module):
+    reader: Any
+
+    def __call__(self, closed: Walk) -> tuple:
+        return self.reader(closed), closed.metrics
 
 
 def _is_fresh(state: GridState) -> Array:

@@ -190,6 +190,7 @@ def test_plots_draw_the_results():
     assert ax.containers[1][0].get_ydata()[0] == result["lift"].crossing.value
 
 
+@pytest.mark.slow
 def test_a_run_resumes_after_a_full_disk_and_a_kill(cli, tmp_path):
     results = tmp_path / "run.jsonl"
     command = *RUN, "--out", results, "--json"
@@ -210,6 +211,7 @@ def test_a_run_resumes_after_a_full_disk_and_a_kill(cli, tmp_path):
     assert_same_curves(cli(*command, more)[1], cli(*RUN, more, "--json")[1])
 
 
+@pytest.mark.slow
 def test_three_devices_equal_one(cli):
     command = *RUN[:3], "--sequences=1001", "--json"
     ((status, out, err),) = finish(start(*command, devices=3))
@@ -217,6 +219,7 @@ def test_three_devices_equal_one(cli):
     assert_same_curves(out, cli(*command)[1])
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_and_extend_a_file(cli, tmp_path):
     results = tmp_path / "run.jsonl"
     cli(*RUN, "--sequences=21", "--out", results)

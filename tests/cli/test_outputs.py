@@ -133,6 +133,7 @@ def test_a_link_stays_a_link_and_a_file_keeps_its_rights(cli, tmp_path):
     assert (real.read_text()[:5], real.stat().st_mode & 0o777) == ("code,", 0o640)
 
 
+@pytest.mark.slow
 def test_standard_output_is_added_to_and_its_failure_costs_no_file(tmp_path):
     def report(table, stdout):
         command = sys.executable, "-m", "gkpjax", "report", SAMPLE, "--csv", table

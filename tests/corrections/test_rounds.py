@@ -11,6 +11,7 @@ import gkpjax as gk
 CASES = fock_cases("sbs")
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_reference(name):

@@ -120,6 +120,7 @@ def test_the_tracked_frame_undoes_gates_and_drift():
     assert gk.survival(state) < expected - 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "code"),
     [

@@ -58,6 +58,7 @@ def test_reference_state(name):
     check(density(converted), case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [n for n, c in CIRCUITS.items() if not any(s["dephasing"] for s in c["inputs"]["steps"])],

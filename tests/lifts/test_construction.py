@@ -157,6 +157,7 @@ def test_the_envelope_of_a_random_circuit_levels_off():
     assert traces[300:].mean() < 1.25 * traces[200:300].mean()
 
 
+@pytest.mark.slow
 def test_a_large_block_stays_bounded():
     traces = (follow(random_gates(14, 900), *square((2,) * 14)) ** 2).sum((1, 2))
     assert traces[600:].max() < 3 * traces[300:600].max() < 1e5

@@ -49,6 +49,7 @@ def test_prototype_lifetimes(modes, name):
     assert found.fitted_error_per_gate.value == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_rare_error_and_its_gradient_have_their_closed_form():
     def closed_form(epsilon, noise, efficiency):
         variance = (2 * jax.numpy.tanh(epsilon / 2) + 1 / efficiency - 1) / (2 * np.pi) + 5 * noise
@@ -80,6 +81,7 @@ def test_the_gradient_of_frequent_errors_matches_finite_differences():
     assert float(jax.grad(survival)(0.15)) == pytest.approx(float(difference), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "options"),
     [
@@ -123,6 +125,7 @@ def test_a_users_correction_that_does_nothing_changes_nothing():
     assert_agree(curve(correction=Nothing(), correct_every=9, **options), curve(**options))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_sbs_reaches_its_photons_and_lifetime_and_reports_what_runs_away():
     # Fock space gives 6.024 photons and a lifetime of 1,067 rounds.
@@ -195,6 +198,7 @@ def test_the_best_period_is_found(cli, tmp_path):
     assert 0.5 / best["error_per_gate"] == pytest.approx(670, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_correction_takes_the_time_that_a_device_gives_it():
     def run(correction):
         device = gk.Device(t1="1ms", durations={"one_mode_gate": "1us", "correction": correction})

@@ -21,16 +21,9 @@ def run(modes, compiler, **options):
     return gk.run_lrb(gk.square(modes), compilers=[compiler], **options)[compiler]
 
 
+@pytest.mark.slow
 @pytest.mark.kernel
-@pytest.mark.parametrize(
-    ("modes", "compiler"),
-    [
-        pytest.param(*key, marks=pytest.mark.slow)
-        if key in [(3, "constant"), (3, "random-walk")]
-        else key
-        for key in CURVES
-    ],
-)
+@pytest.mark.parametrize(("modes", "compiler"), CURVES)
 def test_reference_curves(modes, compiler):
     reference = CURVES[modes, compiler]
     curve = run(modes, compiler, lengths=reference["lengths"])
@@ -47,6 +40,7 @@ def test_reference_curves(modes, compiler):
         assert np.abs(gain).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_exponential_growth_is_flagged_and_never_wraps(precision):
     with pytest.warns(gk.Notice, match="flagged"):
@@ -63,6 +57,7 @@ def test_exponential_growth_is_flagged_and_never_wraps(precision):
         assert np.isfinite([curve.max_squeezing, curve.max_displacement, curve.stderr]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.kernel
 def test_float32_stays_right_over_long_sequences():
     options = {"lengths": [1, 3000, 10_000], "transmissivity": 0.9999, "sequences": 32}
@@ -161,12 +156,14 @@ def test_invalid_traced_input_gives_nan_and_not_a_random_guess():
         assert np.isnan(survival(*inputs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code",
     [
         gk.hexagonal(),
         gk.square(dimension=3),
-        *(pytest.param(code, marks=pytest.mark.slow) for code in (gk.tesseract(), gk.d4())),
+        gk.tesseract(),
+        gk.d4(),
     ],
 )
 def test_gs_outlives_random_walk_on_other_codes(code):

@@ -22,15 +22,14 @@ def load(path):
     return json.loads(path.read_text(encoding="utf-8"))
 
 
-def case(release, name, *values, slow=False):
-    marks = [pytest.mark.slow] if slow else []
-    return pytest.param(release, name, *values, id=f"{release.name}-{name}", marks=marks)
+def case(release, name, *values):
+    return pytest.param(release, name, *values, id=f"{release.name}-{name}")
 
 
-def entries(table, slow=()):
+def entries(table):
     """Test parameters (release, name, recorded) from a table of each release."""
     return [
-        case(release, name, recorded, slow=name in slow)
+        case(release, name, recorded)
         for release in RELEASES
         for name, recorded in load(release / table).items()
     ]

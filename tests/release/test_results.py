@@ -11,9 +11,9 @@ from release.runs import BEGUN, EXTENDED, NAMED, SIMULATED
 import gkpjax as gk
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkpjax.Notice")
-SLOW = {"automatic-lengths", "float32", "host-steps", "two-qubit-gates", "own-decoder"}
+
 FILES = [
-    case(release, path.stem, slow=path.stem in SLOW)
+    case(release, path.stem)
     for release in RELEASES
     for path in sorted(release.glob("results/*.jsonl"))
 ]
@@ -26,6 +26,7 @@ def recorded(release, name):
     return b"".join(line for line in lines if not json.loads(line).get("start")), whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "name"), FILES)
 def test_a_begun_file_is_extended_to_the_released_values(release, name, tmp_path):
     begun, whole = recorded(release, name)

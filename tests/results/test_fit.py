@@ -175,6 +175,7 @@ def test_resamples_that_never_cross_open_the_interval():
     assert inverse.low is None and inverse.high > inverse.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [32, 256])
 def test_coverage(count):
     other = np.array([1, 8, 16, 25, 36, 50, 70, 100, 140])
@@ -194,6 +195,7 @@ def test_coverage(count):
     assert np.all((coverage >= 0.90) & (coverage <= 0.99)), coverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [64, 256])
 @pytest.mark.parametrize("name", ["lifetime", "crossing"])
 def test_four_times_the_sequences_halve_the_interval(count, name):

@@ -131,6 +131,7 @@ def test_the_error_by_length_needs_no_model():
     assert steady.mean_error_per_gate.value == pytest.approx(0.01, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_paired_intervals_cover_a_gates_error():
     rng, truth, gates = np.random.default_rng(0), damage_error(150), []
     for _ in range(200):

@@ -176,6 +176,7 @@ def test_steps_drawn_on_the_host_do_not_depend_on_the_chunks(tmp_path):
     assert extended["constant"].stderr[1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "compiler", "decoder", "dephasing"),
     [

@@ -62,6 +62,7 @@ def test_the_shapes_for_an_accelerator_give_the_same_curves(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_doctor_reports_a_wrong_value(cli, monkeypatch):
     from gkpjax.runs import doctor
 
@@ -69,7 +70,7 @@ def test_doctor_reports_a_wrong_value(cli, monkeypatch):
     cases = {"right": right, "wrong": right._replace(value=right.value + 1e-6)}
     monkeypatch.setattr(doctor, "_BENCHMARKS", cases)
     monkeypatch.setattr(doctor, "_ROUNDING", {"float64": 1e-7})
-    monkeypatch.setattr(doctor, "_SECONDS", -1e9)
+    monkeypatch.setattr(doctor, "_rate", lambda run, least, most: run(least) or 1.0)
     status, out, _ = cli("doctor")
     verdicts = [line.split(" | ")[4] for line in out.splitlines() if "/s |" in line]
     assert (status, verdicts) == (1, ["ok", "FAILED", "ok"])

@@ -105,6 +105,7 @@ def test_a_squeezed_envelope_is_not_called_minimal():
     assert not gk.compile_circuit(stim.Circuit("CX 0 1 1 2 2 3")).steps[-1].proven_minimal
 
 
+@pytest.mark.slow
 def test_lift_stays_bounded_on_eight_modes():
     circuit = random_circuit(8, 300, ["H", "S", "CX", "CZ"])
     schedule = gk.compile_circuit(circuit)
@@ -150,6 +151,7 @@ def test_steps_keep_within_the_limits(compiler, qubits):
         assert not (np.triu(mixed, 2) + np.tril(mixed, -2)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("qubits", [3, 5])
 def test_searching_ahead_beats_choosing_gate_by_gate(qubits):
     circuit = random_circuit(qubits, 120, ["H", "S", "CX"])

@@ -25,6 +25,7 @@ def compiled(text, **options):
     return gk.compile_circuit(stim.Circuit(text), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiler", COMPILERS)
 @pytest.mark.parametrize("name", CODES)
 def test_random_programs_keep_their_flows(name, compiler):

@@ -198,6 +198,7 @@ def test_noise_by_layer_acts_once_at_each_tick():
     assert found.error_rate.value == pytest.approx(1 - table[0, 0], abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tick", ["", "TICK\n"], ids=["earliest", "ticks"])
 def test_spectator_gates_do_not_raise_a_pairs_error_by_layer(tick):
     def error(spectators, noise_after):

@@ -26,6 +26,7 @@ def test_the_version_1_sample_loads():
     assert schedule.to_dict() == json.loads(SAMPLE.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code",
     [

@@ -63,6 +63,7 @@ def test_float32_is_right_and_raises_nothing():
             assert float(survival) == pytest.approx(brute_survival(brute), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_wigner_marginal_and_peaks_are_transforms_of_the_characteristic_function():
     rng = np.random.default_rng(1)
     brute = State(

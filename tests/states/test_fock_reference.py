@@ -40,6 +40,7 @@ def even_bins(state):
     return np.sum(np.asarray(gk.marginal(state, positions)) * weights) / 8**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CIRCUITS)
 def test_circuit(name):
     inputs, outputs = CIRCUITS[name]["inputs"], CIRCUITS[name]["outputs"]
@@ -56,7 +57,7 @@ def test_circuit(name):
     ]
     batched = dephased or state.modes > 1
     if batched:
-        keys = jax.random.split(jax.random.key(0), 1000)
+        keys = jax.random.split(jax.random.key(0), 1000 if dephased else 2)
         state = jax.jit(jax.vmap(lambda key, one=state: gk.apply(operations, one, key=key)))(keys)
     else:
         state = gk.apply(operations, state)

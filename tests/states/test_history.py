@@ -41,7 +41,8 @@ def refused(read, state, right, error):
     return False
 
 
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
 def test_every_reader_is_right_or_refuses(x64):
     with jax.enable_x64(x64):
         right = {name: read(fresh()) for name, read in READERS.items()}

@@ -65,6 +65,7 @@ def test_entangled_density_matrix_under_any_envelope_and_every_channel():
     np.testing.assert_allclose(gk.mean_photons(state), photons, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["basis", "product", "mixed product", "entangled"])
 def test_logical_states_of_a_direct_sum(kind):
     rng = np.random.default_rng(1)

@@ -29,6 +29,7 @@ def contains(interval, value):
     return (interval.low or -np.inf) <= value <= (interval.high or np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_known_parameters_are_recovered(true_curve):
     with warnings.catch_warnings():
@@ -39,6 +40,7 @@ def test_known_parameters_are_recovered(true_curve):
     np.testing.assert_allclose(found.survival, true_curve, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_few_shots_cannot_tell_loss_from_dephasing(true_curve):
     with pytest.warns(gk.Notice) as caught:

@@ -24,6 +24,7 @@ def scanned_loss(found, failure):
     return scan[-1]
 
 
+@pytest.mark.slow
 def test_best_epsilon_of_an_ensemble_from_the_command(cli, tmp_path):
     status, out, err = cli(
         "optimize", "--modes", 2, "--transmissivity", "0.999,0.995", "--length", 12, "--gates",
@@ -110,6 +111,7 @@ def test_best_envelope():
     assert 0 <= (squeezing.min() + displacement.min()) / 3 - best.loss < 1e-3
 
 
+@pytest.mark.slow
 def test_a_perturbed_square_lattice_becomes_hexagonal():
     noise = gk.DisplacementNoise(0.01)
     best = gk.best_lattice(gk.square(), noise, epsilon=0.1)

@@ -73,6 +73,7 @@ def readings(x):
     return jnp.array([gk.survival(state), gk.mean_photons(state)[0]])
 
 
+@pytest.mark.slow
 @POINTS
 @pytest.mark.parametrize("weights", np.eye(2), ids=["survival", "photons"])
 def test_readings_of_a_state(point, weights):
@@ -146,6 +147,7 @@ def test_the_slope_at_zero_dephasing_is_half_the_curvature_in_the_angle():
     np.testing.assert_allclose(slopes, np.diag(-np.exp([0, -0.1, 0]) / 2), atol=0.02)
 
 
+@pytest.mark.slow
 def test_derivatives_are_smooth_where_a_windows_edge_falls_on_the_lattice():
     @jax.jit
     @jax.value_and_grad

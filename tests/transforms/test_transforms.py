@@ -55,6 +55,7 @@ def curve(x):
     return gk.lrb_survival(gk.grid_state(CODE, epsilon=x[0]), noise, lengths=LENGTHS, sequences=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [pipeline, curve])
 def test_float32_agrees_with_float64_under_jit_and_vmap(function):
     points = np.array([[0.1, 1 - 2**-10], [0.03, 1], [0.4, 0.96875]])

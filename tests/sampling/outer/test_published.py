@@ -13,6 +13,7 @@ def benchmark(monkeypatch):
     return importlib.import_module("published")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [3, 5])
 def test_published_fidelities_of_the_surface_code(benchmark, distance):
     """Lin, Chamberland and Noh, PRX Quantum 4, 040334. Our standard error is at most 3%."""
