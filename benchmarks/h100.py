@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import stim
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import gkpjax as gk
 from gkpjax.clifford.steps import table_steps
@@ -31,7 +31,7 @@ _LAUNCH = re.compile(r" (fusion|custom-call|copy|sort)\(")
 def counts(function, *arguments):
     target = Path(__file__).with_name("h100.txt").read_text()
     topology = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
-    place = SingleDeviceSharding(topology.devices[0])
+    place = NamedSharding(Mesh(topology.devices[:1], ("x",)), PartitionSpec())
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arrays)
     # The kernels choose their shapes by the backend.
@@ -62,6 +62,7 @@ def step(compiler, **correcting):
 def shots(noise):
     memory = stim.Circuit.generated("surface_code:rotated_memory_z", distance=5, rounds=5)
     sampler = gk.ShotSampler(gk.compile_circuit(memory, compiler="constant"), noise=noise)
+    sampler = cast(sampler, np.dtype("float32"))
     return counts(lambda own, key: own(key, 2**17).detectors, sampler, jax.random.key(0))
 
 

@@ -43,12 +43,12 @@ def in_seconds(
 
 def device_coordinates(settings: Description) -> dict[str, Any]:
     durations = (f"{key}={as_time(time)}" for key, time in settings.get("durations", {}).items())
-    return {key: settings.get(key) for key in TIME_KEYS} | {
+    return {key: settings.get(key) for key in (*TIME_KEYS, "kerr_hz")} | {
         "durations": " ".join(durations) or None
     }
 
 
 def fixed_by_device(place: dict[str, Any]) -> set[str]:
     """The coordinates that follow from the device's."""
-    pairs = ("t1", "transmissivity"), ("t2", "dephasing"), ("durations", "step_time")
-    return {follows for stated, follows in pairs if place.get(stated) is not None}
+    pairs = {"t1": "transmissivity", "t2": "dephasing", "kerr_hz": "kerr", "durations": "step_time"}
+    return {follows for stated, follows in pairs.items() if place.get(stated) is not None}

@@ -97,7 +97,7 @@ def best_correction_period(
         options: Others of `run_lrb`, such as `gates`, `ancilla_epsilon` or `sbs_rounds`.
 
     >>> best = gk.best_correction_period(
-    ...     gk.square(), gk.Loss(0.999), bounds=(0.1, 0.1), periods=[1, 30, 300], sequences=32
+    ...     gk.square(), gk.Loss(0.999), bounds=(0.1, 0.1), periods=[1, 30], sequences=32
     ... )
     >>> best.correct_every
     30

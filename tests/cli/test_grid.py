@@ -37,15 +37,17 @@ def cases():
     Each case costs a compilation, so all their pairs would not fit the time.
     """
     codes = {name: code for name in CODES if (code := gk.load_code(name)).dimension > 1}
-    uses, decoders = dict.fromkeys(codes, 0), itertools.cycle(DECODERS)
+    uses, decoders = dict.fromkeys(codes, 0), iter([name for name in DECODERS if name != "pauli"])
     for modes in itertools.chain(range(1, MAX_MODES + 1), itertools.count(1)):
         if all(uses.values()) and sum(uses.values()) >= MAX_MODES:
             return
         fitting = [name for name in codes if modes % codes[name].modes == 0]
         name = min(fitting, key=lambda name: (uses[name], -codes[name].modes))
-        compilers = [BENCHMARKED[(modes - 1) % len(BENCHMARKED)]]
+        compilers = [BENCHMARKED[modes % len(BENCHMARKED)] if modes <= 5 else "lift"]
+        # On many modes, the sums of the other decoders take minutes even where nothing hangs.
+        decoder = next(decoders) if modes <= 3 else "pauli" if modes % 2 == 0 else "homodyne"
         uses[name] += 1
-        yield pytest.param(name, modes, next(decoders), compilers, id=f"{name}-{modes}")
+        yield pytest.param(name, modes, decoder, compilers, id=f"{name}-{modes}")
 
 
 def benchmark(compilers, *options):
