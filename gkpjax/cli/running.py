@@ -87,6 +87,8 @@ def set_up_jax() -> None:
     from ..support.precision import default_precision
 
     _keep_kernels()
+    # Recording where each operation came from slows its lowering, and serves only a debugger.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_enable_x64", default_precision() == "float64")
 
 

@@ -24,6 +24,9 @@ from .walks import single_steps
 # On more modes the stabilizer generators are too many to try at each step.
 _SEARCHED_MODES = 3
 _DESCENTS = 2
+# Tables break ties in favour of correlated errors, which raises the joint survival and which the
+# second moment cannot see. So another shape has to save this part of what the step adds.
+_WORTHWHILE = 0.05
 
 
 class Aim(NamedTuple):
@@ -49,7 +52,9 @@ class Aim(NamedTuple):
         return expected_error(self.noise, frame, applied, self.known, self.epsilon)
 
     def second_moment(self, envelope: LatticeGate) -> Array:
-        error = self.after(envelope)
+        return self.size(self.after(envelope))
+
+    def size(self, error: Error) -> Array:
         return small_sum(jnp.diag(error_covariance(error, self.epsilon)) + error.shift**2)
 
     def flips(self, envelope: LatticeGate) -> Array:
@@ -67,13 +72,21 @@ def improved(start: LatticeGate, aim: Aim) -> LatticeGate:
     """`start` times the stabilizer that descent finds best: first its matrix, then its shift."""
     aim = jax.lax.stop_gradient(aim)
     search = functools.partial(_descend, aim.code.lattice, start)
+
+    def smallest() -> LatticeGate:
+        added = jnp.abs(aim.second_moment(start) - aim.size(aim.known))
+        return search(aim.second_moment, _WORTHWHILE * added)
+
     if aim.rounds is None:
-        return search(aim.second_moment)
-    return jax.lax.cond(aim.rounds, lambda: search(aim.flips), lambda: search(aim.second_moment))
+        return smallest()
+    return jax.lax.cond(aim.rounds, lambda: search(aim.flips, 0.0), smallest)
 
 
-def _descend(lattice: Lattice, start: LatticeGate, cost: Callable[[Any], Array]) -> LatticeGate:
+def _descend(
+    lattice: Lattice, start: LatticeGate, cost: Callable[[Any], Array], toll: Any
+) -> LatticeGate:
     dtype, size = start.shift.dtype, len(start.shift)
+    reshapes = (_stabilizers(lattice).matrix * (1 - np.eye(size))).any((1, 2))
     moves = cast(_stabilizers(lattice), dtype)
 
     def least(costs: Array) -> Array:
@@ -86,7 +99,7 @@ def _descend(lattice: Lattice, start: LatticeGate, cost: Callable[[Any], Array])
         # Of the shortest shifts, this keeps the one on the side that the move leads to.
         shifts = shortest(options.shift, lattice, jnp.sign(options.shift))
         options = LatticeGate(options.matrix, shifts)
-        return options[least(jax.vmap(cost)(options))], None
+        return options[least(jax.vmap(cost)(options) + toll * reshapes.astype(dtype))], None
 
     def slide(now: LatticeGate, axis: Array) -> tuple[LatticeGate, None]:
         shifts = now.shift[None] + np.array([[0], [1], [-1]], dtype) * axis[None]

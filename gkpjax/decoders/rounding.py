@@ -18,12 +18,13 @@ from ..lattice.automorphisms import phase_space_indices
 from ..lattice.code import Code
 from ..lattice.lattice import Lattice
 from ..support.errors import InputError
-from ..support.numerics import AnyArray, cast, congruence, matmul, matvec, small_sum
+from ..support.numerics import AnyArray, cast, congruence, matmul, matvec, small_sum, vecmat
 
 # Up to this many coordinates, a cell of any metric is found whole.
 EXACT_CELL = 6
 _MAX_COUPLED_MODES = 6
 _MAX_MOVES = 64
+_LINES = 6
 # In deviations. No float64 probability lies further out.
 _FAR = 37.0
 
@@ -110,7 +111,8 @@ def cell_of(metric: Float[Array, "dim dim"]) -> Cell:
     to_own, from_own = _reduced(jax.lax.stop_gradient(metric))
     own, options = congruence(from_own.T, metric), _candidates(len(metric)).astype(metric.dtype)
     flat = options.reshape(-1, len(metric))
-    norms = small_sum(matmul(flat, own) * flat).reshape(options.shape[:2])
+    squares = (flat[:, :, None] * flat[:, None]).reshape(len(flat), -1)
+    norms = vecmat(own.ravel(), squares.T).reshape(options.shape[:2])
     facets = jnp.asarray(options)[np.arange(len(options)), norms.argmin(1)]
     return Cell(to_own, from_own, facets, own)
 
@@ -173,14 +175,16 @@ def escapes(
     factor: Float[Array, "dim rank"],
     draw: Float[Array, " rank+1"],
     read: np.ndarray | None = None,
-    sample_frequent: bool = False,
+    pick: Float[Array, ""] | None = None,
 ) -> Escapes:
     """How the error N(mean, factor factor^T) leaves the cell, from one standard normal `draw`.
 
     The outside is divided by the first slab that a point is beyond. Each part is integrated exactly
     along its slab's normal, on a line through the draw, so a rare error costs no more than a
-    frequent one. `read` picks the coordinates of a box that matter. With `sample_frequent`, the
-    weights never sum to more than 1.
+    frequent one. `read` picks the coordinates of a box that matter.
+
+    With `pick`, a uniform number, a cell of many facets gets only a few lines, on slabs chosen in
+    proportion to their tails. The weights then also never sum to more than 1.
     """
     mean, factor = cell.own(mean[:, None])[:, 0], cell.own(factor)
     if cell.facets is not None:
@@ -192,7 +196,10 @@ def escapes(
     spreads = jnp.sqrt(jnp.sum(along**2, 1))
     along, low, high = along / spreads[:, None], -offsets - centres, offsets - centres
     low, high, met = low / spreads, high / spreads, matvec(along, draw[1:])
-    first, last = _within_earlier_slabs(matmul(along, along.T), met, low, high)
+    tails = jax.lax.stop_gradient(ndtr(low) + ndtr(-high))
+    slabs, shares = _some_slabs(tails, pick)
+    first, last = _within_earlier_slabs(matmul(along[slabs], along.T), slabs, met, low, high)
+    along, met, low, high = (part[slabs] for part in (along, met, low, high))
     # The lower tails are mirrored, since a probability keeps its digits only near zero.
     near = jnp.concatenate([jnp.maximum(first, high), jnp.maximum(-last, -low)])
     far = jnp.maximum(jnp.concatenate([last, -first]), near)
@@ -203,19 +210,33 @@ def escapes(
     moves = jnp.concatenate([depth[: len(met)] - met, -depth[len(met) :] - met])
     lines = jnp.tile(matmul(factor, along.T), 2) * moves[None]
     points = (mean + matvec(factor, draw[1:]))[:, None] + lines
-    union = jnp.sum(ndtr(low) + ndtr(-high))
+    union, weights = tails.sum(), weights * jnp.tile(shares, 2)
     # Past a union of 1 errors are frequent, and the draw itself is the steadier estimate.
-    first, plain = np.arange(len(weights)) == 0, (union > 1) & sample_frequent
+    first, plain = np.arange(len(weights)) == 0, (union > 1) & (pick is not None)
     points = jnp.where(plain, (mean + matvec(factor, draw[1:]))[:, None], points)
     weights = jnp.where(plain, first.astype(weights.dtype), weights)
     return Escapes(weights, cell.given(cell._closest_own(points)), points, union)
 
 
-def _within_earlier_slabs(cosines: Array, met: Array, low: Array, high: Array) -> tuple:
-    """The stretch of each line that lies within all the slabs before its own."""
+def _some_slabs(tails: Array, pick: Array | None) -> tuple[AnyArray, Array]:
+    """Slabs at even steps through the summed tails, and how many each stands for."""
+    if pick is None or len(tails) <= 2 * _LINES:
+        return np.arange(len(tails)), jnp.ones_like(tails)
+    chances = tails + jnp.finfo(tails.dtype).tiny
+    chances = chances / chances.sum()
+    ends = matvec(np.tri(len(tails), dtype=tails.dtype), chances)
+    places = (np.arange(_LINES, dtype=tails.dtype) + pick) / _LINES * ends[-1]
+    slabs = (ends[None] < places[:, None]).sum(1, dtype=jnp.int32)
+    return slabs, 1 / (_LINES * chances[slabs])
+
+
+def _within_earlier_slabs(
+    cosines: Array, slabs: AnyArray, met: Array, low: Array, high: Array
+) -> tuple:
+    """The stretch of the line of each of `slabs` that lies within all the slabs before its own."""
     slopes = jnp.where(jnp.abs(cosines) < 1e-6, 1e-6, cosines)
-    starts = met[None] - cosines * met[:, None]
+    starts = met[None] - cosines * met[slabs][:, None]
     a, b = (low[None] - starts) / slopes, (high[None] - starts) / slopes
-    earlier = np.tri(len(met), k=-1, dtype=bool)
+    earlier = np.arange(len(met))[None] < slabs[:, None]
     first = jnp.where(earlier, jnp.minimum(a, b), -_FAR).max(1)
     return first, jnp.where(earlier, jnp.maximum(a, b), _FAR).min(1)

@@ -99,8 +99,9 @@ def _escapes(
     if blur is not None:
         factor = jnp.concatenate([factor, matmul(site.quadratures, blur)], axis=1)
     mean = matvec(seen, error.shift)
-    draw = draws._replace(shots=draws.shots[:1]).vectors(factor.shape[1] + 1, mean.dtype)[:, 0]
-    found = escapes(cell, mean, factor, draw, read, sample_frequent=True)
+    draws = draws._replace(shots=draws.shots[:1])
+    draw = draws.vectors(factor.shape[1] + 1, mean.dtype)[:, 0]
+    found = escapes(cell, mean, factor, draw, read, draws.fold(0).uniforms(mean.dtype)[0][0])
     own = cell.own(mean[:, None]), cell.own(factor)
     return found._replace(weights=_scored(found.weights, found.points, found.union, *own))
 

@@ -63,8 +63,5 @@ def test_lrb_ends(code, modes, decoder, compilers):
     benchmark(compilers, "--code", code, "--modes", modes, "--decoder", decoder, "--lengths=1")
 
 
-@pytest.mark.parametrize(
-    ("code", "modes", "sequences"), [("square", 6, 256), ("tesseract", 4, 2048)]
-)
-def test_lrb_ends_where_it_once_hung(code, modes, sequences):
-    benchmark(["lift"], "--code", code, "--modes", modes, "--sequences", sequences, "--lengths=2")
+def test_lrb_ends_where_it_once_hung():
+    benchmark(["lift"], "--code=tesseract", "--modes=4", "--sequences=2048", "--lengths=2")

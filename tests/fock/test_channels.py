@@ -43,7 +43,7 @@ def test_dephasing_is_the_mean_over_rotations():
 @pytest.mark.slow
 def test_rounds_follow_the_grid_through_gates_and_an_ancilla_that_decays():
     code = gk.square(dimension=3)
-    fourier, rounds = gk.logical_gate(code, "H", 0), gk.sbs_rounds(code, 0.1, rounds=4)
+    fourier, rounds = gk.logical_gate(code, "H"), gk.sbs_rounds(code, 0.1, rounds=4)
     options = {"initial": gk.grid_state(code), "cutoff": 90, "survival": True}
     run = gk.fock.simulate_sbs(rounds, gates={1: fourier, 3: fourier.inverse()}, **options)
     assert run.code_fidelity.min() > 0.9

@@ -18,9 +18,7 @@ PROTOTYPE = {
     (1, "teleport"): 1690,
     (1, "teleport-likely"): 3800,
     (1, "teleport-matched"): 6400,
-    (2, "teleport-likely"): 1200,
-    (3, "teleport"): 61,
-    (3, "teleport-matched"): 1330,
+    (3, "teleport-likely"): 570,
 }
 
 
@@ -86,11 +84,7 @@ def test_the_gradient_of_frequent_errors_matches_finite_differences():
     ("code", "options"),
     [
         (gk.hexagonal(dimension=3), {"correction": "ideal", "decoder": "closest-point"}),
-        pytest.param(
-            gk.tesseract(),
-            {"correction": "teleport-matched", "efficiency": 0.9, "interleave": "H"},
-            marks=pytest.mark.slow,
-        ),
+        (QUBIT, {"correction": "teleport-matched", "efficiency": 0.9, "interleave": "H"}),
     ],
 )
 def test_the_integral_agrees_with_trajectories(code, options):

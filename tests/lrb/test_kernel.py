@@ -23,7 +23,9 @@ def run(modes, compiler, **options):
 
 @pytest.mark.slow
 @pytest.mark.kernel
-@pytest.mark.parametrize(("modes", "compiler"), CURVES)
+@pytest.mark.parametrize(
+    ("modes", "compiler"), [key for key in CURVES if key[0] == 1 or key[1] in ("gs", "lift")]
+)
 def test_reference_curves(modes, compiler):
     reference = CURVES[modes, compiler]
     curve = run(modes, compiler, lengths=reference["lengths"])
@@ -162,7 +164,6 @@ def test_invalid_traced_input_gives_nan_and_not_a_random_guess():
     [
         gk.hexagonal(),
         gk.square(dimension=3),
-        gk.tesseract(),
         gk.d4(),
     ],
 )

@@ -180,7 +180,8 @@ def test_derivatives_in_times_match_finite_differences():
     steps = 1e-4 * np.diag(x)
     expected = [(survival(x + step) - survival(x - step)) / (2 * step.sum()) for step in steps]
     np.testing.assert_allclose(jax.jacfwd(survival)(x), expected, rtol=1e-5)
-    assert np.all(np.sign(expected) == [1, 1, -1, -1])
+    # At a fixed T2, a longer T1 means more dephasing.
+    assert np.all(np.sign(expected) == [-1, 1, -1, -1])
 
 
 @pytest.mark.parametrize("modes", [3, 4])

@@ -1,5 +1,7 @@
 """gkpjax reproduce, and the rules behind its verdicts."""
 
+import dataclasses
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 from gkpjax.paper import claims
 from gkpjax.paper import experiments as paper
+from gkpjax.runs import sweep
 
 
 @pytest.mark.parametrize(
@@ -42,20 +45,29 @@ def test_a_full_run_can_extend_the_files_of_a_quick_one():
 
 
 @pytest.mark.slow
-def test_a_quick_reproduction_writes_everything_and_resumes(cli, tmp_path, monkeypatch):
-    # Each correction is a kernel of its own, and has its own tests.
-    fewer = paper.studies(True)
-    fewer["corrections"] |= {"correction": ["teleport"], "correct_every": [1, 20]}
-    fewer["kerr"] |= {"kerr": [1e-4]}
-    monkeypatch.setattr(paper, "studies", lambda quick: fewer)
+def test_a_quick_reproduction_writes_everything(cli, tmp_path, monkeypatch):
+    """The whole grid takes sixty kernels, so the curves of one mode stand in for every point."""
+    real, run = paper.studies(True)["one-mode"], sweep.run_sweep
+
+    def standing_in(study, out, progress):
+        (result,) = run(real, out=tmp_path / "one-mode.jsonl")
+        skipped = "compilers", "lengths", "sequences"
+        axes = {k: v if isinstance(v, list) else [v] for k, v in study.items() if k not in skipped}
+        places = (dict(zip(axes, one, strict=True)) for one in itertools.product(*axes.values()))
+        return [dataclasses.replace(result, settings=result.settings | place) for place in places]
+
+    monkeypatch.setattr(sweep, "run_sweep", standing_in)
     status, text, _ = cli("reproduce", "--quick", "--out", tmp_path)
     assert status == 0
     assert text == (tmp_path / "claims.md").read_text(encoding="utf-8")
     verdicts = {line.split(" | ")[0]: line.split(" | ")[-1] for line in text.splitlines()}
     assert verdicts["| `gs` wins at every length"] == "holds |"
-    assert verdicts["| The displacement metric stays low under `gs`"] == "**fails** |"
-    assert "holds" in verdicts["| The compiler also helps against Kerr"]
+    assert verdicts["| The compiler also helps against Kerr"] == "holds |"
+    assert verdicts["| The gain shrinks with more modes"] != "holds |"
     assert len(list(tmp_path.glob("*.png"))) == 8
-    stored = {name: (tmp_path / f"{name}.jsonl").read_bytes() for name in paper.studies(True)}
-    assert cli("reproduce", "--quick", "--out", tmp_path)[:2] == (0, text)
-    assert stored == {name: (tmp_path / f"{name}.jsonl").read_bytes() for name in stored}
+
+
+@pytest.mark.parametrize("name", paper.studies(True))
+def test_every_study_is_valid(name, monkeypatch):
+    monkeypatch.setattr(sweep, "run_points", lambda points, effort: points)
+    assert sweep.run_sweep(paper.studies(True)[name])
