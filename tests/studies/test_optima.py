@@ -78,7 +78,7 @@ def test_best_epsilon_of_a_circuit_from_the_command(cli, tmp_path):
 def test_vacuum_does_not_pass_for_a_good_memory(cli):
     status, out, _ = cli("optimize", "--transmissivity", 0.99, "--json")
     best = json.loads(out)
-    assert status == 0 and best["converged"] and best["epsilon"][0] < 0.3
+    assert status == 0 and best["converged"] and not best["at_bound"]
     # The mean of |0> and |1>, which reads as 0 after a logical X.
     states = [gk.grid_state(gk.square(), row, best["epsilon"]) for row in np.eye(2)]
     zero, one = (gk.lrb_survival(state, gk.Loss(0.99), lengths=[100])[0] for state in states)

@@ -26,8 +26,11 @@ def test_published_fidelities_of_the_surface_code(benchmark, distance):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "published"), [("analog", 0.602), ("matching", 0.545)])
-def test_published_thresholds_of_the_surface_code(benchmark, name, published):
-    value, spread = benchmark.threshold(name, (5, 11), published + np.array([-0.02, 0, 0.02]), 4)
+@pytest.mark.parametrize(
+    ("name", "sizes", "published"), [("analog", (5, 11), 0.602), ("matching", (9, 19), 0.545)]
+)
+def test_published_thresholds_of_the_surface_code(benchmark, name, sizes, published):
+    """Without analog weights, small codes cross well below the limit."""
+    value, spread = benchmark.threshold(name, sizes, published + np.array([-0.02, 0, 0.02]), 4)
     assert spread < 0.004
     assert value == pytest.approx(published, abs=0.012)

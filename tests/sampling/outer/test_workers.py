@@ -17,6 +17,11 @@ import gkpjax as gk
 from gkpjax.sampling.outer import analog
 
 UNGUARDED = """
+import signal
+
+# A job in the background inherits an ignored interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
 import gkpjax as gk
 from gkpjax.sampling.outer import analog
 from sampled import surface_memory
