@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ..compilers.registry import BENCHMARKED
+from ..compilers.registry import BENCHMARKED, COMPILERS
 from ..lrb.registry import METHODS
 from ..support.errors import unknown_name
 from . import options, running
@@ -16,7 +16,7 @@ from .output import Output, curve_options, output_options
 @options.code_options
 @options.epsilon_options(default="0.1", help="Envelope size; 0.1 is about 10 dB.")
 @options.noise_options(benchmark=True)
-@click.option("--compilers", default=",".join(BENCHMARKED), help="Those to compare.")
+@click.option("--compilers", default=",".join(BENCHMARKED), help=f"Any of {COMPILERS}.")
 @click.option("--walk-length", default=2, help="Most stabilizer generators that gs tries per step.")
 @options.benchmark_options
 @click.option(
