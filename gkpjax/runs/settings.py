@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -24,7 +25,7 @@ from ..results.identity import CORRECTION_KEYS
 from ..states.preparation import grid_state
 from ..states.state import GridState
 from ..support import checks
-from ..support.errors import InputError, unknown_name
+from ..support.errors import InputError, Notice, unknown_name
 from ..support.files import legible
 from ..support.precision import checked_precision
 from ..trajectories.points import too_large_epsilon
@@ -176,6 +177,13 @@ def checked_settings(
     crowded = checked_initial(initial) == "random" and _can_only_be_sampled(decoder, code, widths)
     operations = as_operations([stated.noise, *extra], code.modes)
     method = checked_method(code, operations, decoder, frame, too_many_modes=crowded, **correcting)
+    if not method.is_modelled and max(x.lattice.modes for x in code.lattice.components) > 3:
+        warnings.warn(
+            "This lattice couples four or more modes, so its exact sums take minutes for each "
+            "length. --method trajectories takes seconds, for a mean over the logical inputs.",
+            Notice,
+            stacklevel=3,
+        )
     return Settings(
         code, legible(str(label)), named, walk_length, each, widths, stated, extra, gates,
         decoder, frame, seed, precision, float(allowed), checked_initial(initial), fixed,

@@ -60,7 +60,9 @@ def benchmark(compilers, *options):
 
 @pytest.mark.parametrize(("code", "modes", "decoder", "compilers"), list(cases()))
 def test_lrb_ends(code, modes, decoder, compilers):
-    benchmark(compilers, "--code", code, "--modes", modes, "--decoder", decoder, "--lengths=1")
+    # The sums of E8 take minutes, so this does what the command advises.
+    readout = "--method=trajectories" if code == "e8" else f"--decoder={decoder}"
+    benchmark(compilers, "--code", code, "--modes", modes, readout, "--lengths=1")
 
 
 def test_lrb_ends_where_it_once_hung():
