@@ -136,14 +136,19 @@ def test_one_file_and_one_line_add_a_compiler_a_decoder_a_noise_and_a_correction
     passed = found["passed"]["curves"][0]["survival"]
     np.testing.assert_allclose(passed, idle["idle"].survival, atol=0.012)
 
-    # Negating every gate changes no survival, and the other two have released equivalents.
+    # The same compiler as a user's object. The other two have released equivalents.
+    class Negating(gk.Compiler):
+        def step(self, envelope, gate, key):
+            return gk.Gaussian(-gate.symplectic, -gate.shift)
+
+    plain["compilers"] = [Negating()]
     expected = gk.run_lrb(gk.square(), sequences=32, displacement_noise=0.05**2, **plain)
     for result in found["lrb"], found["report"]["results"][0], found["sweep"]["results"][0]:
         settings = result["settings"]
         assert (settings["jitter"], settings["decoder"]) == (0.05, "halving")
         assert settings["compilers"]["negating"]["kind"] == "negating"
         survival = result["curves"][0]["survival"]
-        np.testing.assert_allclose(survival, expected["constant"].survival / 2, atol=1e-8)
+        np.testing.assert_allclose(survival, expected.curves[0].survival / 2, atol=1e-8)
     assert found["sweep"]["results"][1]["settings"]["jitter"] == 0.1
     assert found["compile"]["steps"][0]["symplectic"] == [[0, 1], [-1, 0]]
     (same,) = gk.predict_circuit(
