@@ -21,6 +21,7 @@ from ..noise.kerr import is_kerr
 from ..noise.named import NamedNoise, with_device_named
 from ..results.identity import Description, digest
 from ..sampling.outer.registry import OUTER_DECODERS
+from ..sampling.plan import require_within_limits
 from ..sampling.sampler import ShotSampler
 from ..sampling.subject import Subject
 from ..schedules.compiling import compile_circuit
@@ -167,6 +168,9 @@ def shot_settings(
     # TOML has no None.
     values["correct_after"] = None if values["correct_after"] == "none" else values["correct_after"]
     subject = circuit if isinstance(circuit, Subject) else subject_of(circuit, values["keep_noise"])
+    # Compiling takes a while, and can only add to these.
+    counts = subject.circuit.counts
+    require_within_limits(counts.instructions, counts.records + counts.detectors)
     if values["outer_decoder"] != "none" and not subject.circuit.counts.observables:
         raise InputError(
             "The circuit has no observable, so there is nothing for an outer decoder to predict. "

@@ -26,6 +26,18 @@ MAX_INSTRUCTIONS = 2**23
 MAX_OUTPUTS = 2**21
 
 
+def require_within_limits(instructions: int, outputs: int) -> None:
+    for size, limit, what in (
+        (instructions, MAX_INSTRUCTIONS, "instructions"),
+        (outputs, MAX_OUTPUTS, "roundings, records, detectors and observables"),
+    ):
+        if size > limit:
+            raise InputError(
+                f"One shot of this circuit has {size:,} {what}, past the limit of {limit:,}. "
+                "Use fewer rounds or fewer qubits."
+            )
+
+
 class Plan:
     """The used modes of a schedule.
 
@@ -45,15 +57,7 @@ class Plan:
         outputs = self.roundings + sum(
             getattr(self.counts, name) for name in ("records", "detectors", "observables")
         )
-        for size, limit, what in (
-            (self.counts.instructions, MAX_INSTRUCTIONS, "instructions"),
-            (outputs, MAX_OUTPUTS, "roundings, records, detectors and observables"),
-        ):
-            if size > limit:
-                raise InputError(
-                    f"One shot of this circuit has {size:,} {what}, past the limit of {limit:,}. "
-                    "Use fewer rounds or fewer qubits."
-                )
+        require_within_limits(self.counts.instructions, outputs)
         program = schedule.program
         if durations is not None:
             sites = [(site.modes, site.qubits) for site in self.layout.sites]
