@@ -103,19 +103,19 @@ def memory(distance):
 def threshold_row():
     study = {
         "circuit": [memory(5), memory(7)],
-        "squeezing_db": [10.2, 10.5, 10.8],
+        "squeezing_db": [10, 10.5, 11],
         "correct_after": "gates",
         "outer_decoder": "analog",
     }
     (found,) = gk.thresholds(gk.run_sweep(study, max_errors=200))
-    value, low, high, _ = dataclasses.astuple(found.crossing)
-    measured = f"{value:.2f} dB [{low:.2f}, {high:.2f}]"
+    ends = dataclasses.astuple(found.crossing)[:3]
+    measured = "{} dB [{}, {}]".format(*("?" if end is None else f"{end:.2f}" for end in ends))
     return "Threshold, corrected after each gate, `analog`", measured, "9.9 dB"
 
 
 def compiler_rows():
     options = {"squeezing_db": 12, "correct_after": "rounds"}
-    for decoder, target, errors in ("matching", 2, 10_000), ("analog", 8, 250):
+    for decoder, target, errors in ("matching", 2, 4000), ("analog", 8, 100):
         options |= {"outer_decoder": decoder, "max_errors": errors}
         fixed, chosen = (
             gk.sample_circuit(memory(5), compiler=name, **options).error_rate

@@ -106,18 +106,18 @@ def intervals():
 
 
 def error_intervals():
-    """Steane's correction gives an exponential to fit, and teleportation Paulis to count."""
-    for name, epsilon in ("steane", 0.1), ("teleport", 0.06):
+    """sBs gives an exponential to fit, and teleportation Paulis to count."""
+    cases = {"sbs": {"transmissivity": 0.97}, "teleport": {"epsilon": 0.06, "correct_every": 4}}
+    for name, own in cases.items():
         options = {
             "compilers": ["lift"],
             "correction": name,
-            "correct_every": 4,
-            "epsilon": epsilon,
+            "lengths": [16, 32, 48, 64, 80],
+            **own,
         }
-        options["lengths"] = [4, 8, 16, 32, 48, 64]
-        truth = gk.run_lrb(gk.square(), sequences=25_600, seed=SEEDS, **options)["lift"]
+        truth = gk.run_lrb(gk.square(), sequences=8192, seed=SEEDS, **options)["lift"]
         errors = [
-            gk.run_lrb(gk.square(), sequences=128, seed=seed, **options)["lift"].error_per_gate
+            gk.run_lrb(gk.square(), sequences=64, seed=seed, **options)["lift"].error_per_gate
             for seed in range(SEEDS)
         ]
         value = truth.error_per_gate.value
