@@ -150,7 +150,8 @@ def test_one_file_and_one_line_add_a_compiler_a_decoder_a_noise_and_a_correction
         survival = result["curves"][0]["survival"]
         np.testing.assert_allclose(survival, expected.curves[0].survival / 2, atol=1e-8)
     assert found["sweep"]["results"][1]["settings"]["jitter"] == 0.1
-    assert found["compile"]["steps"][0]["symplectic"] == [[0, 1], [-1, 0]]
+    negated = -np.asarray(gk.logical_gate(gk.square(), "H").symplectic)
+    np.testing.assert_array_equal(found["compile"]["steps"][0]["symplectic"], negated)
     (same,) = gk.predict_circuit(
         tmp_path / "h.stim", compilers="constant", displacement_noise=0.05**2
     )
