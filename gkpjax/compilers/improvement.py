@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..clifford.coordinates import to_physical
-from ..corrections.base import dual_coordinates
+from ..decoders.rounding import dual_coordinates
 from ..lattice.action import LatticeGate, join_gates, shortest, with_phases
 from ..lattice.automorphisms import label, phase_space_indices
 from ..lattice.code import Code

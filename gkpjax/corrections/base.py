@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..decoders.rounding import dual_coordinates
 from ..gaussian.operation import Gaussian
 from ..lattice.code import Code
 from ..support.extensible import Extensible
@@ -38,10 +39,6 @@ class Site(NamedTuple):
     def quadratures(self) -> Float[AnyArray, "dim dim"]:
         """Row k reads a point along `code.dual_generators[k]`, in units of that translation."""
         return dual_coordinates(self.code, self.epsilon.dtype)
-
-
-def dual_coordinates(code: Code, dtype: np.dtype) -> Float[AnyArray, "dim dim"]:
-    return (code.to_lattice * code.lattice.d[:, None]).astype(dtype)
 
 
 class Corrected(NamedTuple):

@@ -1,14 +1,19 @@
 """A correction object, from the name and the options that a user gave."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..noise.description import Operation
+from ..noise.kerr import is_kerr
 from ..support.errors import InputError
+from ..support.validity import KERR_MODEL, SBS_MODEL
 from .base import Correction
 from .registry import CORRECTIONS, OPTIONS
+from .sbs import SBs
 
 
 def named_correction(
@@ -62,3 +67,8 @@ def described_options(correction: Correction | None) -> dict[str, Any]:
     """The options that are set, as plain JSON values."""
     values = {key: getattr(correction, key, None) for key in OPTIONS}
     return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None}
+
+
+def model_remarks(correction: Correction | None, noise: Sequence[Operation]) -> list[str]:
+    """What a result has to say of the parts of a run that are models."""
+    return [SBS_MODEL] * isinstance(correction, SBs) + [KERR_MODEL] * any(map(is_kerr, noise))

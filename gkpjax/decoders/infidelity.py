@@ -21,7 +21,7 @@ from ..support.errors import InputError, Notice
 from ..support.linalg import factor_of
 from ..support.numerics import cast, float_dtype, matmul, matvec
 from ..trajectories.points import error_covariance, too_large_epsilon
-from .rounding import Cell, escapes, nearest_cell
+from .rounding import Cell, dual_coordinates, escapes, nearest_cell
 
 _PAIRS_OF_FACETS = 2**28
 _PAIRS_AT_ONCE = 2**18
@@ -83,7 +83,7 @@ def _errors(
 ) -> Array:
     size, dtype = 2 * code.modes, epsilon.dtype
     orders = code.lattice.d.astype(dtype)[:, None]
-    read, frame = cast(code.to_lattice, dtype) * orders, cast(identity(code.modes), dtype)
+    read, frame = dual_coordinates(code, dtype), cast(identity(code.modes), dtype)
 
     def one(index: Array) -> Array:
         own = jax.random.fold_in(key, index)

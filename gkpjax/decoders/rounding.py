@@ -117,6 +117,11 @@ def cell_of(metric: Float[Array, "dim dim"]) -> Cell:
     return Cell(to_own, from_own, facets, own)
 
 
+def dual_coordinates(code: Code, dtype: np.dtype) -> Float[AnyArray, "dim dim"]:
+    """Row k reads a point along `code.dual_generators[k]`, in units of that translation."""
+    return (code.to_lattice * code.lattice.d[:, None]).astype(dtype)
+
+
 def nearest_cell(code: Code, dtype: np.dtype) -> Cell:
     """The cell of closest-point decoding."""
     dual = cast(code.dual_generators, dtype)

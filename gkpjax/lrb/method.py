@@ -10,9 +10,8 @@ import numpy as np
 from ..compilers.base import Compiler
 from ..compilers.idle import IdleCompiler
 from ..corrections.base import Correction
-from ..corrections.choice import as_correction, described_options
+from ..corrections.choice import as_correction, described_options, model_remarks
 from ..corrections.renewal import Renewal
-from ..corrections.sbs import SBs
 from ..decoders.base import Decoder
 from ..decoders.readout import as_decoder, is_tracked
 from ..decoders.registry import DECODERS
@@ -24,7 +23,6 @@ from ..noise.step import StepNoise, step_noise
 from ..support import checks
 from ..support.errors import InputError, unknown_name
 from ..support.numerics import AnyArray
-from ..support.validity import KERR_MODEL, SBS_MODEL
 from ..trajectories.points import too_large_epsilon
 from .accounts import SHOTS
 from .kernel import Kernel
@@ -73,15 +71,14 @@ class Method:
         kernel: Any = bare.kernel(code, IdleCompiler(code), quiet, epsilon, False)
         return ModelledReader(kernel, self.homodyne)
 
-    def remarks(self, code: Code, epsilon: AnyArray, noise: Sequence[Operation]) -> list[str]:
+    def remarks(self, code: Code, noise: Sequence[Operation]) -> list[str]:
         """What a reader of the result has to know of the model."""
         ways = {
             "integral": "Paulis are integrated over the Gaussian error of the trajectory model",
             "trajectories": f"Each sequence is followed by {SHOTS} trajectories",
         }
         text = [f"{ways[self.name]}, so a survival is a mean over the logical inputs."]
-        text += [SBS_MODEL] * isinstance(self.correction, SBs)
-        text += [KERR_MODEL] * any(map(is_kerr, noise))
+        text += model_remarks(self.correction, noise)
         if _has_open_cell(self.correction, code):
             text.append("On over three modes, the likeliest point is sought only locally.")
         return text

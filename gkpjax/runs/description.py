@@ -69,7 +69,7 @@ def _model(point: Settings, stored: bool) -> Description:
             else {}
         ),
         **method.described(),
-        "model": method.remarks(point.code, point.epsilon, point.operations),
+        "model": method.remarks(point.code, point.operations),
         "cautions": method.cautions(point.code, point.epsilon),
     }
 

@@ -10,14 +10,12 @@ from ..circuits.reading import read_circuit
 from ..compilers.base import Compiler
 from ..compilers.registry import COMPILERS
 from ..compilers.sites.hardware import Limits
-from ..corrections.choice import as_correction, described_options
+from ..corrections.choice import as_correction, described_options, model_remarks
 from ..corrections.registry import CORRECTIONS, OPTIONS
-from ..corrections.sbs import SBs
 from ..lattice.code import Code, require_code
 from ..lattice.files.loading import load_code
 from ..lrb.limits import MAX_SEED
 from ..noise.description import listed_operations
-from ..noise.kerr import is_kerr
 from ..noise.named import NamedNoise, with_device_named
 from ..results.identity import Description, digest
 from ..sampling.outer.registry import OUTER_DECODERS
@@ -31,7 +29,6 @@ from ..support.errors import InputError
 from ..support.extensible import Extensible
 from ..support.precision import checked_precision
 from ..support.units import one_epsilon
-from ..support.validity import KERR_MODEL, SBS_MODEL
 from .description import describe_code, fingerprint, kind
 
 DEFAULTS: dict[str, Any] = {
@@ -99,8 +96,7 @@ class ShotSettings:
     def describe(self, *, stored: bool = False) -> Description:
         """Plain JSON values. Stored identifiers are digests of these, less the remarks."""
         compiler, correction, coupling = self.compiler, self.correction, self.coupling
-        models = [SBS_MODEL] * isinstance(correction, SBs)
-        models += [KERR_MODEL] * any(map(is_kerr, listed_operations(self.physics["noise"])))
+        models = model_remarks(correction, listed_operations(self.physics["noise"]))
         plain = "correct_after", "correct_every", "outer_decoder", "keep_noise", "max_squeezing_db"
         return {
             "source": self.source,

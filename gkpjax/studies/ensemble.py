@@ -14,7 +14,7 @@ from ..decoders.advice import decoder_advice
 from ..decoders.base import Decoder
 from ..decoders.infidelity import channel_infidelity, nearest_cell
 from ..decoders.readout import is_tracked
-from ..decoders.rounding import escapes
+from ..decoders.rounding import dual_coordinates, escapes
 from ..decoders.syndrome import ClosestPointDecoder
 from ..lattice.action import modulo
 from ..lattice.code import Code
@@ -29,7 +29,7 @@ from ..states.state import GridState
 from ..support.draws import fixed_draws
 from ..support.errors import InputError
 from ..support.linalg import factor_of
-from ..support.numerics import cast, matmul, matvec
+from ..support.numerics import matmul, matvec
 from ..support.precision import in_default_precision
 from ..trajectories.points import error_covariance
 from .failure import EPSILON_BOUNDS, epsilon_per_mode, least_failure, least_integral, resolution
@@ -110,7 +110,7 @@ def _wrong_readout(plan: Plan, tracked: bool) -> Callable[[Array], Array]:
     code, dtype = plan.state.code, plan.state.drift.dtype
     closed = jax.tree.map(lambda part: part[0], plan.run(_itself, plan.operations)[0])
     cell, orders = nearest_cell(code, dtype), code.lattice.d.astype(dtype)[:, None]
-    read, size = cast(code.to_lattice, dtype) * orders, 2 * code.modes
+    read, size = dual_coordinates(code, dtype), 2 * code.modes
     count = max(min(_DRAWS, _PAIRS // len(cell.slabs()[1]) ** 2) // plan.sequences, 1)
 
     def one(epsilon: Array, walk: Walk) -> Array:
