@@ -18,10 +18,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import gkpjax as gk
 from gkpjax.clifford.steps import table_steps
-from gkpjax.lrb.kernel import sequence_key
 from gkpjax.lrb.method import checked_method
 from gkpjax.noise.step import step_noise
 from gkpjax.runs import engine
+from gkpjax.support.draws import sequence_key
 from gkpjax.support.numerics import cast
 
 BATCH = 2**15

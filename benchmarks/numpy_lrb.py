@@ -8,7 +8,7 @@ import numpy as np
 
 from gkpjax.lattice.action import LatticeGate, base_phases, phases, shortest, with_phases
 from gkpjax.lifts.table import lift_table
-from gkpjax.lrb.kernel import _step_keys, sequence_key
+from gkpjax.support.draws import sequence_key, step_keys
 from gkpjax.support.numerics import random_words, symplectic_inverse, times_omega
 
 
@@ -16,7 +16,7 @@ def package_words(sequences, length, seed=0):
     """The random words that the package draws, as [length, 3, sequences], for equal results."""
 
     def words(time, index):
-        gate, signs, _ = _step_keys(sequence_key(seed, index), time)
+        gate, signs, _ = step_keys(sequence_key(seed, index), time)
         return jax.numpy.append(random_words(gate), random_words(signs)[0])
 
     over_sequences = jax.vmap(words, (None, 0), 1)

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from ..clifford.registry import STREAMS
 from ..compilers.registry import BENCHMARKED, COMPILERS
 from ..lrb.registry import METHODS
 from ..support.errors import unknown_name
@@ -35,6 +36,7 @@ from .output import Output, curve_options, output_options
     "--lengths", type=NumberList(int), help="Such as 1,20,50.  [default: chosen for each compiler]"
 )
 @click.option("--seed", default=0, help="With its index, fixes a sequence.")
+@click.option("--stream", default="auto", help=f"{options.choices(STREAMS)}.")
 @click.option("--precision", help="float64 or float32.  [default: float64; float32 on a TPU]")
 @click.option("--tolerance", default=1e-8, help="Truncation error allowed in each survival.")
 @running.sequence_options

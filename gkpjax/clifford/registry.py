@@ -13,3 +13,8 @@ GATE_SETS: Registry[Any] = Registry(
         "two-qubit": ".gate_sets:two_qudit_group",
     },
 )
+
+STREAMS = {
+    "auto": "the fastest way to draw the sequences, or that of the file being extended",
+    "gates": "draw each gate, and lift it afresh",
+}

@@ -45,6 +45,8 @@ class Compiler(Extensible):
     applies_gates: ClassVar[bool] = True
     # Whether it aims at the least envelope, which a schedule then checks against the tables.
     lifts_envelopes: ClassVar[bool] = False
+    # Whether its `step_in_lattice` reads the lifted product alone.
+    follows_products: ClassVar[bool] = False
     # Whether the stated epsilon and noise change its choices.
     plans_for_noise: ClassVar[bool] = False
 
@@ -167,6 +169,10 @@ def has_shortcut(kind: type[Compiler], form: str) -> bool:
     """Whether the class has its own `form` of its `step`. Replacing `step` voids inherited ones."""
     owner = next(base for base in kind.__mro__ if {"step", form} & vars(base).keys())
     return owner is not Compiler and form in vars(owner)
+
+
+def needs_base_gates(compiler: Compiler) -> bool:
+    return not (compiler.follows_products and has_shortcut(type(compiler), "step_in_lattice"))
 
 
 def step_as(form: str, compiler: Compiler) -> Callable[..., Any]:

@@ -26,6 +26,7 @@ class LeastNoiseCompiler(Compiler):
 
     name: ClassVar[str] = "least-noise"
     plans_for_noise: ClassVar[bool] = True
+    follows_products: ClassVar[bool] = True
 
     def step_in_lattice(
         self, code: Code, envelope: LatticeGate, gate: LatticeGate, lifted: Any, key: PRNGKeyArray

@@ -35,6 +35,7 @@ class LiftCompiler(ExactCompiler):
 
     name: ClassVar[str] = "lift"
     lifts_envelopes: ClassVar[bool] = True
+    follows_products: ClassVar[bool] = True
     _table: LiftTable | None
 
     def __init__(self, code: Code) -> None:

@@ -22,7 +22,6 @@ _MAX_CLASSES = 2**21
 _MAX_COSETS = 50_000
 _MAX_MODES = 6
 _CACHED_ABOVE = 5_000
-_FORMAT_VERSION = 1
 
 
 class LiftTable(eqx.Module):
@@ -98,25 +97,19 @@ def _table(lattice: Lattice) -> LiftTable | None:
         return None
     if classes <= _CACHED_ABOVE:
         return _expand(lattice, rotations, *least_members(lattice, rotations))
-    gram = (lattice.basis @ lattice.basis.T).round(9) + 0.0
-    digest = hashlib.sha256(gram.tobytes() + repr(lattice.dims).encode()).hexdigest()[:20]
-    name = f"lifts-v{_FORMAT_VERSION}-{digest}"
-    stored = cache.load(name)
-    if stored is None or not _is_intact(stored, name):
+
+    def searched() -> dict[str, np.ndarray]:
         members, proven = least_members(lattice, rotations)
-        stored = {"members": members, "proven": np.array(proven)}
-        cache.store(name, stored | {"checksum": np.array(_checksum(stored, name))})
+        return {"members": members, "proven": np.array(proven)}
+
+    stored = cache.made_once(cache_name("lifts-v1", lattice), searched)
     return _expand(lattice, rotations, stored["members"], bool(stored["proven"]))
 
 
-def _checksum(stored: dict[str, np.ndarray], name: str) -> str:
-    content = name.encode() + stored["members"].tobytes() + stored["proven"].tobytes()
-    return hashlib.sha256(content).hexdigest()
-
-
-def _is_intact(stored: dict[str, np.ndarray], name: str) -> bool:
-    complete = stored.keys() == {"members", "proven", "checksum"}
-    return complete and str(stored["checksum"]) == _checksum(stored, name)
+def cache_name(kind: str, lattice: Lattice) -> str:
+    gram = (lattice.basis @ lattice.basis.T).round(9) + 0.0
+    digest = hashlib.sha256(gram.tobytes() + repr(lattice.dims).encode()).hexdigest()[:20]
+    return f"{kind}-{digest}"
 
 
 def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bool) -> LiftTable:

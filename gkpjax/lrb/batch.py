@@ -17,6 +17,7 @@ from ..compilers.base import Compiler
 from ..corrections.base import Correction
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
+from ..lifts.pool import PARTS
 from ..noise.averaging import mirrored_mean
 from ..noise.channels import Dephasing, RandomRotation
 from ..noise.description import Noise, as_operations, is_random
@@ -56,13 +57,17 @@ def sequence_survivals(
     initial: str = "zero",
     interleave: Any = None,
     gate_sequences: Any = None,
+    stream: str = "auto",
     **correcting: Any,
-) -> Float[Array, "2 lengths sequences"]:
-    """Each sequence's survival, and then its error bound, which is 1 if it is flagged."""
+) -> tuple[Float[Array, "2 lengths sequences"], Float[Array, " lengths"]]:
+    """Each sequence's survival, and then its error bound, which is 1 if it is flagged.
+
+    The standard error of the mean survival comes second.
+    """
     initial, _ = checked_initial(initial), require_state(state)
     operations = as_operations(noise, state.modes)
     method = checked_method(state.code, operations, decoder, frame, **correcting)
-    protocol = gates, seed, interleave, gate_sequences, method
+    protocol = gates, seed, interleave, gate_sequences, method, stream
     plan = Plan.of(state, operations, compiler, lengths, sequences, *protocol)
     dtype, usable = float_dtype(plan.state), jnp.array(True)
     allowed = resolve_tolerance(tolerance, dtype)
@@ -87,7 +92,12 @@ def sequence_survivals(
             bounds.dtype
         )
 
-    return mean_over_dephasing(read, plan)
+    found = mean_over_dephasing(read, plan)
+    parts = min(PARTS if plan.stream.name == "pool" else plan.sequences, plan.sequences)
+    values = jax.lax.stop_gradient(found[0])
+    padded = jnp.pad(values - values.mean(1, keepdims=True), ((0, 0), (0, -plan.sequences % parts)))
+    squares = (padded.reshape(len(values), -1, parts).sum(1) ** 2).sum(1)
+    return found, jnp.sqrt(squares * (parts / max(parts - 1, 1))) / plan.sequences
 
 
 class _WithMetrics(eqx.Module):
@@ -154,6 +164,7 @@ def lrb_survival(
     correct_every: int | None = None,
     method: str = "auto",
     seed: Any = 0,
+    stream: str = "auto",
     tolerance: float | None = None,
     with_error: bool = False,
 ) -> Any:
@@ -192,6 +203,7 @@ def lrb_survival(
         correct_every: The steps between two corrections.
         method: "auto", "sum", "integral" or "trajectories".
         seed: Fixes all that is drawn.
+        stream: "auto" or "gates", as in `run_lrb`.
         tolerance: The absolute error allowed.
         with_error: Return an `Estimate`, with its bound.
 
@@ -201,16 +213,15 @@ def lrb_survival(
     >>> bool(jax.grad(survival)(0.05) > 0)
     True
     """
-    values, bounds = sequence_survivals(
+    (values, bounds), stderr = sequence_survivals(
         state, noise, lengths=lengths, compiler=compiler, sequences=sequences, gates=gates,
         decoder=decoder, frame=frame, seed=seed, tolerance=tolerance, initial=initial,
         interleave=interleave, gate_sequences=gate_sequences, correction=correction,
-        correct_every=correct_every, method=method,
+        correct_every=correct_every, method=method, stream=stream,
     )  # fmt: skip
     if not with_error:
         return _marked(values.mean(1), jax.lax.stop_gradient(bounds).max(1) > 0.1)
-    spread = jax.lax.stop_gradient(values).std(1, ddof=min(1, sequences - 1))
-    return Estimate(values.mean(1), jax.lax.stop_gradient(bounds).mean(1), spread / sequences**0.5)
+    return Estimate(values.mean(1), jax.lax.stop_gradient(bounds).mean(1), stderr)
 
 
 def _marked(survival: Array, flagged: Array) -> Array:
@@ -249,6 +260,7 @@ def lrb_states(
     interleave: WrittenGate | None = None,
     gate_sequences: GateSequences | None = None,
     seed: Any = 0,
+    stream: str = "auto",
 ) -> GridState:
     """The final states of `run_lrb`'s sequences, as a batch of shape [lengths, sequences].
 
@@ -265,12 +277,12 @@ def lrb_states(
         interleave: A gate to follow each random one.
         gate_sequences: Your own sequences.
         seed: Fixes all that is drawn.
+        stream: "auto" or "gates", as in `run_lrb`.
 
     >>> states = gk.lrb_states(gk.grid_state(gk.square()), gk.Loss(0.99), lengths=[5], sequences=3)
     >>> gk.peaks(states).covariance.shape
     (1, 3, 2, 2)
     """
-    plan = Plan.of(
-        state, noise, compiler, lengths, sequences, gates, seed, interleave, gate_sequences
-    )
+    protocol = gates, seed, interleave, gate_sequences
+    plan = Plan.of(state, noise, compiler, lengths, sequences, *protocol, stream=stream)
     return plan.run(_States(plan.state), plan.operations)[0]

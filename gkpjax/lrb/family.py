@@ -43,11 +43,11 @@ class FamilyKernel(eqx.Module):
     leader: Kernel
     noises: StepNoise
 
-    def start(self, key: Array) -> Family:
+    def start(self, key: Array, index: Array) -> Family:
         def member(noise: StepNoise) -> Walk:
             return dataclasses.replace(self.leader, noise=noise).start(key)
 
-        return Family(self.leader.start(key), eqx.filter_vmap(member)(self.noises))
+        return Family(self.leader.start(key, index), eqx.filter_vmap(member)(self.noises))
 
     def advance(self, steps: Steps | None, family: Family, time: Array) -> Family:
         leader = self.leader.advance(steps, family.leader, time)

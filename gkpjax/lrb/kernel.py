@@ -24,12 +24,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ..clifford.coordinates import to_physical, undeformed
 from ..clifford.steps import Step, Steps
 from ..clifford.written import performs
-from ..compilers.base import Compiler, has_shortcut, step_as
+from ..compilers.base import Compiler, has_shortcut, needs_base_gates, step_as
 from ..compilers.improvement import Aim
 from ..gaussian.envelope import squeezing_cost
 from ..gaussian.operation import Gaussian
@@ -39,7 +39,7 @@ from ..noise.channels import trusted_channel
 from ..noise.step import Error, StepNoise
 from ..noise.varying import StepContext
 from ..states.state import GridState
-from ..support.draws import fixed_draws, seed_key
+from ..support.draws import fixed_draws, lot_of, step_keys
 from ..support.numerics import cast, congruence, matmul, matvec, row_sum, small_sum
 from ..trajectories.forecast import expected_error
 
@@ -49,6 +49,7 @@ class Walk(eqx.Module):
     elapsed if steps differ in time."""
 
     key: PRNGKeyArray
+    lot: UInt32[Array, ""]
     product: LatticeGate
     envelope: LatticeGate
     error: Error
@@ -66,11 +67,6 @@ class Walk(eqx.Module):
     @property
     def known(self) -> Error:
         return self.error if self.forecast is None else self.forecast
-
-
-def sequence_key(seed: Any, index: Any) -> PRNGKeyArray:
-    """A sequence depends on the seed and its index alone."""
-    return jax.random.fold_in(seed_key(seed), index)
 
 
 class Kernel(eqx.Module):
@@ -92,29 +88,34 @@ class Kernel(eqx.Module):
     def is_exact(self) -> bool:
         return has_shortcut(type(self.compiler), "step_in_lattice")
 
-    def start(self, key: PRNGKeyArray) -> Walk:
+    @property
+    def _ends_on_lifts(self) -> bool:
+        plain = self.code.deformation is None and not self.compiler.plans_for_noise
+        return plain and not needs_base_gates(self.compiler)
+
+    def start(self, key: PRNGKeyArray, index: Any = 0) -> Walk:
         dtype = self.noise.damping.excess.dtype
         identity = cast(LatticeGate.identity(self.code.lattice), dtype)
         error = self.noise.start(2 * self.code.modes, dtype)
         zeros = jnp.zeros(2 + (self.noise.durations is not None), dtype)
-        start = key, identity, identity, error, identity.shift, jnp.array(False), zeros, zeros
-        return Walk(*start, error if self.forecasts else None)
+        start = identity, identity, error, identity.shift, jnp.array(False), zeros, zeros
+        return Walk(key, lot_of(key, index), *start, error if self.forecasts else None)
 
     def advance(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
         """The walk after its random step at `time`, and after any interleaved gate."""
-        keys, steps = _step_keys(walk.key, time), steps if self.compiler.applies_gates else None
+        keys, steps = step_keys(walk.key, time), steps if self.compiler.applies_gates else None
         idle = Step(walk.product, walk.product)
-        step = idle if steps is None else steps.draw(walk.product, time, keys[0])
+        step = idle if steps is None else steps.draw(walk.product, time, keys[0], walk.lot)
         walk = self._follow(walk, step, keys, time)
         if self.interleaves:
             # Keys of its own leave the random steps, and their noise, those of the reference curve.
             step = idle if steps is None else steps.interleave(walk.product, time)
-            walk = self._follow(walk, step, _step_keys(keys[0], 0), time, interleaved=True)
+            walk = self._follow(walk, step, step_keys(keys[0], 0), time, interleaved=True)
         return self._after_step(steps, walk, time, False)
 
     def close(self, steps: Steps | None, walk: Walk, time: Int[Array, ""]) -> Walk:
         """The walk after the inverse of its `time` steps. Its metrics stay as they were."""
-        keys, metrics = _step_keys(walk.key, time), walk.metrics
+        keys, metrics = step_keys(walk.key, time), walk.metrics
         closed = self._follow(walk, self._undoing(steps, walk, time), keys, time, closing=True)
         closed = self._after_step(None, closed, time, True)
         if self.noise.durations is not None:
@@ -123,11 +124,12 @@ class Kernel(eqx.Module):
 
     def unused(self, key: PRNGKeyArray) -> Walk:
         """The closed walk of length 0."""
-        return self._measured(self.start(key), _step_keys(key, 0)[0])
+        return self._measured(self.start(key), step_keys(key, 0)[0])
 
     def _undoing(self, steps: Steps | None, walk: Walk, time: Array) -> Step:
         identity = cast(LatticeGate.identity(self.code.lattice), walk.drift.dtype)
-        return Step(identity if steps is None else steps.undo(walk.product, time), identity)
+        gate = identity if steps is None else steps.undo(walk.product, time)
+        return Step(gate, identity, identity.shift[0])
 
     def _after_step(self, steps: Steps | None, walk: Walk, time: Array, closing: bool) -> Walk:
         return walk
@@ -136,7 +138,7 @@ class Kernel(eqx.Module):
         """The walk after the time that its measurement takes."""
         if self.noise.readout is None:
             return walk
-        return self._waited(walk, self.noise.readout, _step_keys(gate_key, 1)[2])
+        return self._waited(walk, self.noise.readout, step_keys(gate_key, 1)[2])
 
     def _waited(self, walk: Walk, noise: StepNoise, key: PRNGKeyArray) -> Walk:
         frame = to_physical(self.code, walk.envelope)
@@ -190,8 +192,11 @@ class Kernel(eqx.Module):
             noise = noise.at(context)
         metrics = walk.metrics
         if self.with_metrics:
-            shape = squeezing_cost(frame.symplectic), small_sum(frame.shift**2)
-            metrics = jnp.stack([*shape, *elapsed])
+            if step.squeezing is not None and self._ends_on_lifts:
+                squeezing = jnp.where(saturated, metrics[0], step.squeezing)
+            else:
+                squeezing = squeezing_cost(frame.symplectic)
+            metrics = jnp.stack([squeezing, small_sum(frame.shift**2), *elapsed])
         peak = jnp.maximum(walk.peak_metrics, metrics)
         known = None if walk.forecast is None else self._aim(walk, time, False).after(envelope)
         walk = dataclasses.replace(
@@ -217,11 +222,6 @@ class Kernel(eqx.Module):
 def _limit(dtype: np.dtype) -> float:
     """Within this size, the products of one more step are still exact."""
     return 2.0**24 if dtype == np.float64 else 2.0**11
-
-
-def _step_keys(key: PRNGKeyArray, time: Array | int) -> tuple[PRNGKeyArray, ...]:
-    """Keys for the gate, the compiler and the noise. Those that go unused cost nothing."""
-    return tuple(jax.random.fold_in(key, 4 * time + purpose) for purpose in range(3))
 
 
 def final_state(initial: GridState, closed: Walk, tracked: bool) -> GridState:

@@ -73,8 +73,8 @@ class ModelledKernel(Kernel):
         adaptive = self.correction is not None and self.correction.adaptive
         return (adaptive or self.compiler.plans_for_noise) and bool(self.noise.parts)
 
-    def start(self, key: PRNGKeyArray) -> Walk:
-        walk, lattice, epsilon = super().start(key), self.code.lattice, self.epsilon
+    def start(self, key: PRNGKeyArray, index: Any = 0) -> Walk:
+        walk, lattice, epsilon = super().start(key, index), self.code.lattice, self.epsilon
         assert epsilon is not None
         draws = self._draws(key, 0).fold(_START)
         account = (Shots if self.by_shots else Integral).start(lattice, epsilon, draws)
@@ -220,6 +220,9 @@ class ModelledReader(eqx.Module):
 
     kernel: ModelledKernel
     homodyne: bool = eqx.field(static=True)
+
+    def each(self, closed: Walk) -> Reading:
+        return jax.vmap(self)(closed)
 
     def __call__(self, closed: Walk) -> Reading:
         survival = self.kernel.survival(closed, self.homodyne)

@@ -14,18 +14,21 @@ import numpy as np
 from jaxtyping import Array
 
 from ..clifford.coordinates import undeformed
-from ..clifford.protocol import Gates, OwnGates, checked_gates, given_sequences, one_gate
-from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
-from ..compilers.base import Compiler
+from ..clifford.host_steps import HostSampler
+from ..clifford.protocol import checked_gates, given_sequences, one_gate
+from ..clifford.steps import GivenSteps, Steps
+from ..clifford.streams import Stream, chosen_stream
+from ..compilers.base import Compiler, needs_base_gates
 from ..compilers.choice import as_compiler
 from ..noise.description import as_operations
 from ..noise.step import step_noise
 from ..states.state import GridState, require_state, unless_spoilt
 from ..support import checks
 from ..support.batching import in_batches
+from ..support.draws import sequence_key
 from ..support.errors import InputError, Notice
 from ..support.numerics import cast, float_dtype
-from .kernel import Kernel, Walk, sequence_key
+from .kernel import Kernel, Walk
 from .limits import MAX_SEED, checked_lengths, require_size
 from .method import Method
 
@@ -40,20 +43,15 @@ def steps_axes(steps: Steps | None) -> int | None:
 
 
 def _host_steps(
-    state: GridState,
-    gates: Gates,
-    fixed: OwnGates | None,
-    seed: Any,
-    sequences: int,
-    lengths: tuple,
-    restart: int,
+    stream: Stream, seed: Any, sequences: int, lengths: tuple, restart: int
 ) -> GivenSteps:
+    fixed = stream.interleaved
     seed = int(checks.concrete("With given sequences or no lift table, the seed", seed))
     # Each step holds a gate, a product and an inverse, in 64 bits.
     needed = (
         ((5 if fixed else 3) + bool(restart))
         * 8
-        * (2 * state.modes + 1) ** 2
+        * (2 * stream.lattice.modes + 1) ** 2
         * sequences
         * lengths[-1]
     )
@@ -63,7 +61,7 @@ def _host_steps(
             f"which would take {needed / 1e9:.2g} GB; the limit is {_MAX_HOST_BYTES / 1e9:g}. "
             "Use fewer sequences or shorter lengths, or run_lrb, which draws them as it goes."
         )
-    sampler = HostSampler(state.code.lattice, gates, seed, range(sequences), fixed, restart=restart)
+    sampler = HostSampler(stream, seed, range(sequences), restart=restart)
     steps: list[Any] = []
     inverses: list[Any] = []
     for time in range(max(lengths[-1], 1)):
@@ -79,20 +77,18 @@ def _host_steps(
     return GivenSteps(forward, back, jnp.zeros(sequences, jnp.int32), between, left)
 
 
-def _closed_walks(
-    kernel: Kernel, steps: Steps | None, key: Array, lengths: tuple[int, ...]
-) -> Walk:
+def _closed_walks(kernel: Kernel, steps: Steps | None, start: Walk, lengths: tuple) -> Walk:
     """One sequence, closed at each length. The scan runs in segments that end at the lengths."""
     if not lengths[0]:
-        first = jax.tree.map(lambda part: part[None], kernel.unused(key))
-        rest = [_closed_walks(kernel, steps, key, lengths[1:])] if lengths[1:] else []
+        first = jax.tree.map(lambda part: part[None], kernel.unused(start.key))
+        rest = [_closed_walks(kernel, steps, start, lengths[1:])] if lengths[1:] else []
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, *rest)
     stops = np.array(lengths) - 1
     size = max(1, min(lengths[-1] // (4 * len(stops)), math.isqrt(lengths[-1])))
     starts = [
-        start
+        time
         for low, high in zip([0, *stops], stops, strict=False)
-        for start in range(low, high, size)
+        for time in range(low, high, size)
     ]
     edges = np.array([*starts, stops[-1]], dtype=np.int32)
 
@@ -106,7 +102,7 @@ def _closed_walks(
     ends = np.append(edges[1:], edges[-1])
     # A gradient runs each segment again, instead of storing every step.
     replayed = jax.checkpoint(segment, prevent_cse=False)
-    visited = jax.lax.scan(replayed, kernel.start(key), (edges, ends))[1]
+    visited = jax.lax.scan(replayed, start, (edges, ends))[1]
     chosen = jax.tree.map(lambda part: part[np.searchsorted(edges, stops)], visited)
     return jax.vmap(lambda walk, time: kernel.close(steps, walk, time))(
         chosen, stops.astype(np.int32)
@@ -125,11 +121,11 @@ def _run(
     """`finish` of each closed walk, as [lengths, sequences], and whether all were faithful."""
     axis = steps_axes(steps)
 
+    def sequence(own: Steps | None, index: Array) -> Walk:
+        return _closed_walks(kernel, own, kernel.start(sequence_key(seed, index), index), lengths)
+
     def batch(inputs: tuple[Array, Any]) -> tuple[Any, Array]:
-        keys = jax.vmap(sequence_key, (None, 0))(seed, inputs[0])
-        walks = jax.vmap(lambda own, key: _closed_walks(kernel, own, key, lengths), (axis, 0), 1)(
-            steps if axis is None else inputs[1], keys
-        )
+        walks = jax.vmap(sequence, (axis, 0), 1)(steps if axis is None else inputs[1], inputs[0])
         faithful = jax.vmap(jax.vmap(kernel.is_faithful))(walks).all(0)
         return _swapped(jax.lax.map(jax.vmap(finish), walks)), faithful
 
@@ -155,13 +151,14 @@ class Plan:
     seed: Array
     sequences: int
     lengths: tuple[int, ...]
-    interleaves: bool
+    stream: Stream
     method: Method
 
     @staticmethod
     def of(
         state: Any, noise: Any, compiler: Any, lengths: Any, sequences: Any, gates: Any, seed: Any,
         interleave: Any = None, gate_sequences: Any = None, method: Method = Method(),  # noqa: B008
+        stream: str = "auto",
     ) -> "Plan":  # fmt: skip
         require_state(state)
         if state.cancelled.ndim:
@@ -182,16 +179,21 @@ class Plan:
             if len(own.by_length) > 1:
                 raise InputError("Here gate_sequences must have one size. Make a call for each.")
             lengths, sequences = own.lengths(lengths), -(-sequences // own.count) * own.count
-        steps: Steps | None = table_steps(lattice, gates, dtype, fixed)
+        source = chosen_stream(stream, lattice, gates, fixed, method.correction is not None)
+        steps = source.in_kernel(dtype, base_gates=needs_base_gates(chosen))
         if steps is None and chosen.applies_gates:
-            steps = _host_steps(state, gates, fixed, seed, sequences, lengths, method.restart)
+            steps = _host_steps(source, seed, sequences, lengths, method.restart)
         # These stay concrete under a caller's jit, so that a compiler can be checked at once.
         with jax.ensure_compile_time_eval():
             (chosen, steps), seed = cast((chosen, steps), dtype), jnp.asarray(seed, jnp.uint32)
         channel = unless_spoilt(state.channel, state, "A benchmark of this state")
         state = cast(dataclasses.replace(state, channel=channel, slip=None), dtype)
         sizes = sequences, lengths
-        return Plan(state, operations, chosen, steps, seed, *sizes, fixed is not None, method)
+        return Plan(state, operations, chosen, steps, seed, *sizes, source, method)
+
+    @property
+    def interleaves(self) -> bool:
+        return self.stream.interleaved is not None
 
     def run(self, finish: Callable[[Walk], Any], operations: tuple) -> tuple[Any, Array]:
         """The results, and whether the compiler was faithful, which is false only if traced."""

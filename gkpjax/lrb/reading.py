@@ -1,5 +1,6 @@
 """The survival of one closed sequence, and whether it can be trusted."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..support.draws import fixed_draws, uniforms
 from ..support.errors import unknown_name
 from ..support.numerics import matvec, symplectic_inverse
 from .kernel import Walk, final_state
+from .separable import SeparableHomodyne
 
 # A sequence whose error bound is above this, and above the tolerance, is flagged.
 _FLAG_ABOVE = 1e-4
@@ -39,7 +41,12 @@ class Reader(eqx.Module):
     tolerance: Float[Array, ""]
     initial: str = eqx.field(static=True, default="zero")
 
-    def __call__(self, closed: Walk) -> Reading:
+    def each(self, closed: Walk) -> Reading:
+        if not isinstance(self.decoder, SeparableHomodyne):
+            return jax.vmap(self)(closed)
+        return jax.vmap(self, (0, None))(closed, closed.error.excess[0])
+
+    def __call__(self, closed: Walk, shared_excess: Array | None = None) -> Reading:
         """A sequence that is too distorted to read is flagged, and counts as a random guess."""
         lost = closed.saturated & (not self.tracked)
         # A lost sequence is read as an untouched one, which is cheap and keeps gradients finite.
@@ -51,6 +58,9 @@ class Reader(eqx.Module):
         safe = jax.tree.map(
             lambda a, b: jnp.where(lost, a, b), (*untouched, identity), parts(closed)
         )
+        if shared_excess is not None:
+            # With one X for all the sequences, the blocks' sums are worked out once.
+            safe = dataclasses.replace(safe[0], excess=shared_excess), *safe[1:3], identity
         state = final_state(self.state, eqx.tree_at(parts, closed, safe), self.tracked)
         with fixed_draws():
             estimate = self._estimate(state, closed.key)

@@ -314,5 +314,6 @@ class Curves:
             "walk_length": walks.pop() if len(walks) == 1 else None,
             **{key: settings[key] for key in ("decoder_samples", "precision", "tolerance")},
             **{key: settings[key] for key in ("initial", "interleave", *CORRECTION_KEYS, "method")},
+            "stream": settings["stream"],
             **device_coordinates(settings),
         }

@@ -17,7 +17,7 @@ CORRECTION_KEYS = "correction", "correct_every", *OPTIONS
 # identity, so adding one leaves every stored identifier valid.
 LATER_DEFAULTS: dict[str, Any] = (
     {name: off for name, off in NOISELESS.items() if name not in ALWAYS_LISTED}
-    | {"initial": "zero", "interleave": None, "method": "sum"}
+    | {"initial": "zero", "interleave": None, "method": "sum", "stream": "gates"}
     | dict.fromkeys(CORRECTION_KEYS)
 )
 

@@ -32,6 +32,7 @@ def varying(results: Sequence[Any]) -> list[str]:
         if count("correction", "kerr", "method") == count("correction", "kerr")
         else set()
     )
+    implied |= {"stream"} if count(*places[0].keys() - {"stream"}) == count(*places[0]) else set()
     implied |= set.intersection(*map(fixed_by_device, places))
     return [key for key in places[0] if count(key) > 1 and key not in implied]
 

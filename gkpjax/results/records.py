@@ -2,6 +2,7 @@
 
 import base64
 import codecs
+import contextlib
 import dataclasses
 import json
 import re
@@ -24,12 +25,12 @@ CurveKey = tuple[str, str]
 
 
 class Format(NamedTuple):
-    """A kind of result file. `read` gives a record's block, and an empty tally that fits it."""
+    """A kind of result file. `read` gives a record's block, and an empty tally for its point."""
 
     name: str
     version: int
     holds: str
-    read: Callable[[dict[str, Any]], tuple[Any, Callable[[], Any]]]
+    read: Callable[[dict[str, Any]], tuple[Any, Callable[[Description], Any]]]
 
 
 @dataclasses.dataclass
@@ -62,11 +63,12 @@ def block_line(key: CurveKey, lengths: Iterable[int], block: Block) -> bytes:
     )
 
 
-def _read_block(record: dict[str, Any]) -> tuple[Block, Callable[[], Tally]]:
+def _read_block(record: dict[str, Any]) -> tuple[Block, Callable[[Description], Tally]]:
     shape = record["count"], len(record["lengths"])
     values = np.frombuffer(base64.b64decode(record["survival"]), "<f8").reshape(shape)
     diagnostics = (np.array(record[name]) for name in Block._fields[2:])
-    return Block(record["start"], values, *diagnostics), lambda: Tally(record["lengths"])
+    block = Block(record["start"], values, *diagnostics)
+    return block, lambda point: Tally(record["lengths"], pooled=point.get("stream") == "pool")
 
 
 def shot_line(key: CurveKey, tally: ShotTally, block: ShotBlock) -> bytes:
@@ -75,11 +77,11 @@ def shot_line(key: CurveKey, tally: ShotTally, block: ShotBlock) -> bytes:
     return _line(origin | counts | {"notices": tally.notices})
 
 
-def _read_shots(record: dict[str, Any]) -> tuple[ShotBlock, Callable[[], ShotTally]]:
+def _read_shots(record: dict[str, Any]) -> tuple[ShotBlock, Callable[[Description], ShotTally]]:
     start, shots, errors, *counts = (record[name] for name in ShotBlock._fields[:-1])
     fired, flipped = (np.array(part, np.int64) for part in counts)
     block = ShotBlock(start, shots, errors, fired, flipped, record.get("runaway", 0))
-    return block, lambda: ShotTally(record["schedule"], record["notices"])
+    return block, lambda _: ShotTally(record["schedule"], record["notices"])
 
 
 CURVES: Format = Format("gkpjax-lrb", 1, "benchmarks", _read_block)
@@ -107,6 +109,19 @@ def _parsed(line: bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         return {}
     return record if isinstance(record, dict) else {}
+
+
+def first_points(path: Path) -> dict[str, Description]:
+    """Those of the file's header, if it has one. Opening it for a run reports any fault."""
+    contents = Contents()
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                lines = (line for line in file if line.removeprefix(codecs.BOM_UTF8).strip())
+                record = _parsed(next(lines, b""))
+            if record.pop("crc", None) == _checksum(record):
+                _take(record, contents, {})
+    return contents.points
 
 
 def read_contents(file: BinaryIO, path: Path) -> Contents:
@@ -183,7 +198,7 @@ def _take(record: dict[str, Any], contents: Contents, copies: dict[CurveKey, Any
             return False
         block, empty = contents.kind.read(record)
         if block.start == 0:
-            copies[key] = empty()
+            copies[key] = empty(contents.points[key[0]])
         layout = record.get("schedule") or tuple(record["lengths"])
         for tally in (copies.get(key), contents.tallies.get(key)):
             if tally and (block.start, layout) == (tally.count, tally.layout):

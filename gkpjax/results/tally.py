@@ -1,11 +1,12 @@
 """Running sums of a survival curve, in constant memory."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..lifts.pool import PARTS
 from .curves import Column, Curve
 from .modelled import COLUMNS, Counts
 
@@ -50,10 +51,14 @@ def blocks(samples: Samples, first: int, start: int, stop: int) -> Iterator[Bloc
 
 
 class Tally:
-    """Sequence i joins group i mod 256, and the bootstrap resamples groups."""
+    """Sequence i joins group i mod 256, and the bootstrap resamples groups.
 
-    def __init__(self, lengths: Sequence[int]) -> None:
-        size = len(lengths)
+    `pooled` sequences that share a part of the pool of lifts are not independent, so there the
+    parts take the place of the groups.
+    """
+
+    def __init__(self, lengths: Sequence[int], *, pooled: bool = False) -> None:
+        size, self._pooled = len(lengths), pooled
         self.lengths, self.count = tuple(lengths), 0
         self._sums, self._counts = np.zeros((GROUPS, size)), np.zeros(GROUPS, dtype=np.int64)
         self._mean, self._squares, self._bound = np.zeros((3, size))
@@ -93,15 +98,34 @@ class Tally:
         """What two tallies must share to be added up."""
         return self.lengths
 
+    def _independent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sums and the sizes of the sets of sequences that can be resampled."""
+        size = PARTS if self._pooled else GROUPS
+        counts = self._counts.reshape(-1, size).sum(0)
+        sums = self._sums.reshape(-1, size, len(self.lengths)).sum(0)
+        return sums[counts > 0], counts[counts > 0]
+
+    def _sequence_error(self) -> Column:
+        return np.sqrt(self._squares / (self.count - 1) / self.count)
+
     @property
     def stderr(self) -> Column | None:
-        return np.sqrt(self._squares / (self.count - 1) / self.count) if self.count > 1 else None
+        sums, counts = self._independent()
+        if self.count < 2 or not self._pooled or len(counts) < 2:
+            return self._sequence_error() if self.count > 1 else None
+        squares = ((sums - counts[:, None] * self._mean) ** 2).sum(0) * (self._squares > 0)
+        return np.sqrt(squares * len(counts) / (len(counts) - 1)) / self.count
+
+    def is_settled(self, target: float) -> bool:
+        """Whether the standard errors have reached it, or are the pool's, which stay."""
+        errors = np.minimum(cast(Column, self.stderr), 4 * self._sequence_error())
+        return bool(errors.max() <= target)
 
     def curve(
         self, compiler: str, floor: float, seconds: Column | None = None, period: int | None = None
     ) -> Curve:
         """`period` is that of the corrections of a curve in the trajectory model."""
-        used, means, lengths = self._counts > 0, self._metrics / self.count, np.array(self.lengths)
+        means, lengths = self._metrics / self.count, np.array(self.lengths)
         counts = None
         if period is not None:
             counts = Counts._make([*means[:, -COLUMNS:].T, self._peaks[:, 1 - COLUMNS]])
@@ -118,7 +142,7 @@ class Tally:
             mean_displacement=means[:, 1],
             max_squeezing=self._peaks[:, 0],
             max_displacement=self._peaks[:, 1],
-            _groups=(lengths, self._sums[used], self._counts[used], floor),
+            _groups=(lengths, *self._independent(), floor),
             seconds=means[:, 2] if means.shape[1] > 2 else seconds,
             _counts=counts,
             _period=period or 1,

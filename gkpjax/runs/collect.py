@@ -1,5 +1,6 @@
 """Collecting the sequences of benchmarks: which points share a program, a pilot and a walk."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
@@ -12,7 +13,7 @@ from ..noise.step import step_noise
 from ..results.identity import Description, identifier
 from ..results.loading import curves_of
 from ..results.places import told_apart
-from ..results.records import CURVES, block_line
+from ..results.records import CURVES, block_line, first_points
 from ..results.result import LRBResult
 from ..results.tally import GROUPS, Samples, Tally, blocks
 from . import devices
@@ -34,6 +35,7 @@ _SAMPLE_BYTES = 256
 def collect(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
     """One result for each distinct point."""
     with jax.enable_x64(points[0].precision == "float64"):
+        points = _as_begun(points, effort)
         described = [describe(point, stored=effort.out is not None) for point in points]
         with resumed(described, effort, CURVES) as run:
             for group in _grouped(
@@ -53,6 +55,14 @@ def collect(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
         return curves_of(settings, tallies)
 
     return told_apart([result(*entry) for entry in run.wanted])
+
+
+def _as_begun(points: Sequence[Settings], effort: Effort) -> Sequence[Settings]:
+    """A file that names no stream was drawn gate by gate, and goes on so."""
+    begun = devices.on_first_process(lambda: first_points(effort.out)) if effort.out else {}
+    if not begun or any("stream" in point for point in begun.values()):
+        return points
+    return [dataclasses.replace(p, stream=p.stream._replace(name="gates")) for p in points]
 
 
 def _grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
@@ -82,7 +92,7 @@ class _Curves(Loop):
 
     @staticmethod
     def has_reached(tally: Any, target: float) -> bool:
-        return not tally.count % GROUPS and bool(np.max(tally.stderr) <= target)
+        return not tally.count % GROUPS and tally.is_settled(target)
 
     def complete(self) -> None:
         with self.bar("choosing lengths, at {n}") as bar:
@@ -109,8 +119,9 @@ class _Curves(Loop):
             chosen = [self.run.tallies[key, reference].lengths for key in keys]
         else:
             chosen = [given] * len(keys) if given else self.within_memory(pilot)[0]
+        pooled = points[0].stream.name == "pool"
         for key, lengths in zip(keys, chosen, strict=True):
-            self.run.tallies[key, self.name] = Tally(lengths)
+            self.run.tallies[key, self.name] = Tally(lengths, pooled=pooled)
 
     def _batches(self) -> Iterator[list[list[str]]]:
         def longest(keys: list[str]) -> int:

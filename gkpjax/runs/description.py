@@ -55,7 +55,9 @@ def describe(point: Settings, *, stored: bool = False) -> Description:
             for name, one in compilers.items()
         },
         "lift_proven_minimal": bool(lifts[0].proven_minimal) if lifts else None,
-        **without_defaults({"initial": point.initial, "interleave": gate}),
+        **without_defaults(
+            {"initial": point.initial, "interleave": gate, "stream": point.stream.name}
+        ),
         **(_model(point, stored) if point.method.is_modelled else {}),
     }
 

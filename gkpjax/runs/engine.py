@@ -10,15 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..clifford.host_steps import HostSampler
 from ..clifford.protocol import given_sequences
-from ..clifford.steps import GivenSteps, HostSampler, Steps, table_steps
+from ..clifford.steps import GivenSteps, Steps
+from ..compilers.base import needs_base_gates
 from ..lrb.family import Family, FamilyKernel
-from ..lrb.kernel import Kernel, Walk, sequence_key
+from ..lrb.kernel import Kernel, Walk
 from ..lrb.plan import steps_axes, unfaithful
 from ..lrb.reading import Reader, Reading
 from ..lrb.separable import fastest_decoder
 from ..noise.step import StepNoise, step_noise
 from ..results.tally import Samples
+from ..support.draws import sequence_key
 from ..support.numerics import cast
 from . import devices
 from .loop import OverBudget
@@ -37,7 +40,7 @@ _FEW_SEQUENCES = 512
 
 @eqx.filter_jit
 def _start(kernel: Kernel | FamilyKernel, seed: Array, indices: Array) -> Any:
-    return jax.vmap(lambda index: kernel.start(sequence_key(seed, index)))(indices)
+    return jax.vmap(lambda index: kernel.start(sequence_key(seed, index), index))(indices)
 
 
 @eqx.filter_jit
@@ -74,12 +77,12 @@ def _read(reader: Reader, closed: Walk, wanted: Array) -> Reading:
     """Those that are `wanted` come first. The others may be left unread."""
     count, size = len(wanted), _CPU_READ_BATCH
     if jax.default_backend() != "cpu" or count <= size or count % size:
-        return jax.vmap(reader)(closed)
+        return reader.each(closed)
     batches = jax.tree.map(lambda part: part.reshape(-1, size, *part.shape[1:]), closed)
     zeros = jnp.zeros((count // size, size), closed.drift.dtype)
 
     def one(index: Array, found: Reading) -> Reading:
-        new = jax.vmap(reader)(jax.tree.map(lambda part: part[index], batches))
+        new = reader.each(jax.tree.map(lambda part: part[index], batches))
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), found, new)
 
     needed = wanted[::size].sum(dtype=jnp.int32)
@@ -105,8 +108,7 @@ class Engine:
         self.settings, self.dtype, self.memory = settings, np.dtype(settings.precision), memory
         self.mesh, self._programs = devices.local_mesh(), dict[tuple, Callable]()
         noise = self.noise_for(settings)
-        steps = table_steps(settings.code.lattice, settings.gates, self.dtype, settings.interleave)
-        self.steps = devices.replicated(steps, self.mesh)
+        self._steps: dict[bool, Steps | None] = {}
         self.kernels = {
             name: self._placed(
                 settings.method.kernel(
@@ -134,8 +136,16 @@ class Engine:
     def noise_for(self, point: Settings) -> StepNoise:
         return self._placed(step_noise(point.operations, point.code.modes))
 
+    def steps_for(self, name: str) -> Steps | None:
+        if not (compiler := self.kernels[name].compiler).applies_gates:
+            return None
+        if (base := needs_base_gates(compiler)) not in self._steps:
+            steps = self.settings.stream.in_kernel(self.dtype, base_gates=base)
+            self._steps[base] = devices.replicated(steps, self.mesh)
+        return self._steps[base]
+
     def draws_on_host(self, name: str) -> bool:
-        return self.steps is None and self.kernels[name].compiler.applies_gates
+        return self.steps_for(name) is None and self.kernels[name].compiler.applies_gates
 
     def samples(self, name: str, indices: np.ndarray, lengths: Iterable[int]) -> Samples:
         """These sequences at the increasing lengths. The devices must divide their number."""
@@ -161,7 +171,7 @@ class Chunk:
             stacked = jax.tree.map(lambda *parts: np.stack(parts), *noises)
             quiet, stacked = engine._placed((step_noise(None, settings.code.modes), stacked))
             self._kernel = FamilyKernel(dataclasses.replace(kernel, noise=quiet), stacked)
-        self._steps: Steps | None = engine.steps if kernel.compiler.applies_gates else None
+        self._steps: Steps | None = engine.steps_for(name)
         self._name, self._seed, self._indices = name, seed, indices
         self._length, self._closed = 1, dict[int, Walk]()
         self._begin()
@@ -172,7 +182,7 @@ class Chunk:
         self._time, self._sampler = 0, None
         if self._engine.draws_on_host(self._name):
             fixed = settings.interleave if self._name in settings.references else None
-            protocol = settings.code.lattice, settings.gates, seed, list(indices), fixed
+            protocol = settings.stream._replace(interleaved=fixed), seed, list(indices)
             self._sampler = HostSampler(*protocol, self._length, settings.method.restart)
 
     def advance_to(self, length: int, report: Callable[[int], None] = lambda _: None) -> "Chunk":

@@ -50,6 +50,7 @@ def run_lrb(
     lengths: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
     sequences: int | None = None,
     seed: int = 0,
+    stream: str = "auto",
     walk_length: int = 2,
     precision: str | None = None,
     tolerance: float = 1e-8,
@@ -95,6 +96,9 @@ def run_lrb(
         lengths: For all compilers, or by compiler. Those not given are chosen by a pilot run.
         sequences: 256 by default. With `target_stderr` it is a limit, of a million by default.
         seed: Fixes all that is drawn.
+        stream: "auto" draws random Cliffords on three or more modes by their products, which
+            is faster, and where there is no lift table it takes them from a pool. "gates" draws
+            each gate and lifts it afresh. A file is extended with the stream that began it.
         walk_length: The most generators in a walk of `gs`.
         precision: "float64", whatever JAX's own setting, or "float32", the default on a TPU.
         tolerance: The truncation error allowed in each survival.
@@ -118,7 +122,7 @@ def run_lrb(
         frame=frame, seed=seed, walk_length=walk_length, precision=precision, tolerance=tolerance,
         label=label, initial=initial, interleave=interleave, gate_sequences=gate_sequences,
         correction=correction, correct_every=correct_every, ancilla_epsilon=ancilla_epsilon,
-        efficiency=efficiency, sbs_rounds=sbs_rounds, method=method, **strengths,
+        efficiency=efficiency, sbs_rounds=sbs_rounds, method=method, stream=stream, **strengths,
     )  # fmt: skip
     effort = checked_effort(sequences, target_stderr, out, memory, progress, settings.gates)
     return run_points([settings], effort)[0]
@@ -136,9 +140,12 @@ def run_points(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
             stacklevel=3,
         )
     if target and (short := [c for c in curves if c.stderr is None or np.max(c.stderr) > target]):
+        cure = "Allow more sequences."
+        if any(curve.sequences < effort.count for curve in short):
+            cure = "The pool of lifts allows no less; --stream gates lifts every gate afresh."
         warnings.warn(
             f"{len(short)} curve(s), first {short[0].compiler}, have not reached a standard error "
-            f"of {target:g} in {effort.count:,} sequences. Allow more sequences.",
+            f"of {target:g} in {short[0].sequences:,} sequences. {cure}",
             Notice,
             stacklevel=3,
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..clifford.protocol import Gates, OwnGates, checked_gates, given_sequences, one_gate
 from ..clifford.steps import listed_gates, require_short_lifts
+from ..clifford.streams import Stream, chosen_stream
 from ..compilers.base import Compiler
 from ..compilers.choice import as_compiler
 from ..compilers.registry import COMPILERS
@@ -62,6 +63,7 @@ class Settings:
     interleave: OwnGates | None
     references: dict[str, str]
     method: Method
+    stream: Stream
 
     @functools.cached_property
     def compilers(self) -> dict[str, Compiler]:
@@ -137,6 +139,7 @@ def checked_settings(
     initial: str = "zero",
     interleave: Any = None,
     gate_sequences: Any = None,
+    stream: str = "auto",
     **strengths: Any,
 ) -> Settings:
     require_size(code)
@@ -188,6 +191,7 @@ def checked_settings(
         code, legible(str(label)), named, walk_length, each, widths, stated, extra, gates,
         decoder, frame, seed, precision, float(allowed), checked_initial(initial), fixed,
         references, method,
+        chosen_stream(stream, code.lattice, gates, fixed, method.correction is not None),
     )  # fmt: skip
 
 

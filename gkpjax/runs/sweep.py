@@ -30,7 +30,9 @@ _AXES = (
     "epsilon",
     *NOISE_KEYS,
 )
-_SHARED = "compilers", "lengths", "seed", "precision", "tolerance", "noise", "gate_sequences"
+_SHARED = (
+    "compilers", "lengths", "seed", "stream", "precision", "tolerance", "noise", "gate_sequences",
+)  # fmt: skip
 _DEFAULTS = {key: option.default for key, option in inspect.signature(run_lrb).parameters.items()}
 _CHOICES = "compiler", *CORRECTION_KEYS, "correct_after", "outer_decoder", "max_squeezing_db"
 _OBJECTIVES = "survival", "infidelity"

@@ -118,7 +118,9 @@ def weighted_sum(
         totals = _sampled(line, errors, weights, placed, jnp.where(affordable, widths, 0), keys)
     mass = jax.lax.stop_gradient(totals[:, -1].mean())
     omitted = 0 if weights.reach() is not None else errors.ceiling * peak * triangle.omitted(radius)
-    bound = omitted + (mass + peak) * errors.truncation + _rounding(errors, triangle, mass, peak)
+    bound = (
+        omitted + (mass + peak) * errors.truncation + rounding_error(errors, triangle, mass, peak)
+    )
     if reach is not None:
         # Past the table, three quarters of the exponent bound a term, and the rest sums them.
         beyond = jnp.exp(-0.75 * reach**2 / triangle.deviations() ** 2).sum()
@@ -127,7 +129,7 @@ def weighted_sum(
     return Sums(totals[:, :-1], jax.lax.stop_gradient(jnp.where(sound, bound, jnp.inf)))
 
 
-def _rounding(errors: SliceErrors, triangle: Triangle, mass: Array, peak: Array) -> Array:
+def rounding_error(errors: SliceErrors, triangle: Triangle, mass: Array, peak: Array) -> Array:
     """The effect of rounding in the form and the phase, at a typical k."""
     typical, unit = triangle.deviations(), jnp.finfo(mass.dtype).eps
     step = jnp.maximum(typical, 1)
@@ -159,7 +161,7 @@ def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor
     real, imag = line.amplitude(windows, k)
     phase = line.phase - jnp.round(line.phase)
     total = weights.phase(k) + sum(phase[axis] * values for axis, values in enumerate(k))
-    cos, sin = (factor * part for part in _cos_sin_of_turns(total))
+    cos, sin = (factor * part for part in cos_sin_of_turns(total))
     parts = real * cos, real * sin
     if imag is not None:
         parts = parts[0] - imag * sin, parts[1] + imag * cos
@@ -169,16 +171,16 @@ def _terms(line: Slice, windows: tuple, weights: Weights, k: list[Array], factor
 
 
 @jax.custom_jvp
-def _cos_sin_of_turns(turns: Array) -> tuple[Array, Array]:
+def cos_sin_of_turns(turns: Array) -> tuple[Array, Array]:
     halves = jnp.round(2 * turns)
     cos, sin = cos_sin(2 * np.pi * (turns - halves / 2))
     sign = 1 - 2 * (halves - 2 * jnp.floor(halves / 2))
     return sign * cos, sign * sin
 
 
-@_cos_sin_of_turns.defjvp
+@cos_sin_of_turns.defjvp
 def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    (cos, sin), angle = _cos_sin_of_turns(*primals), 2 * np.pi * tangents[0]
+    (cos, sin), angle = cos_sin_of_turns(*primals), 2 * np.pi * tangents[0]
     return (cos, sin), (-sin * angle, cos * angle)
 
 

@@ -68,7 +68,8 @@ def _simulate(
         noise: list[Any] = [Loss(values["transmissivity"])]
         noise += [Dephasing(values["dephasing"])] if "dephasing" in values else []
         state = grid_state(code, epsilon=values["epsilon"])
-        each = sequence_survivals(state, [*noise, *known], **options)
+        # The covariance is taken over sequences, which a pool of lifts would tie together.
+        each = sequence_survivals(state, [*noise, *known], stream="gates", **options)[0]
         return each[0].mean(1), each
 
     return jax.jacfwd(mean, has_aux=True)(x)

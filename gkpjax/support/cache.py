@@ -5,11 +5,13 @@ A cache that is damaged or cannot be written costs time only, so it is never an 
 
 import contextlib
 import glob
+import hashlib
 import os
 import stat
 import warnings
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +45,20 @@ def store(name: str, arrays: dict[str, np.ndarray]) -> None:
         with contextlib.suppress(OSError), replacing(directory / f"{name}.npz") as draft:
             # No allow_pickle here: before NumPy 2.2 that would store an array of that name.
             np.savez_compressed(draft, **arrays)  # type: ignore[arg-type]
+
+
+def made_once(name: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """What `make` gives, from the cache if it is there and intact."""
+
+    def checksum(arrays: dict[str, np.ndarray]) -> str:
+        content = b"".join(arrays[key].tobytes() for key in sorted(arrays))
+        return hashlib.sha256(name.encode() + content).hexdigest()
+
+    arrays = load(name) or {}
+    if str(arrays.pop("checksum", "")) != checksum(arrays):
+        arrays = make()
+        store(name, arrays | {"checksum": np.array(checksum(arrays))})
+    return arrays
 
 
 def kernel_directory() -> Path | None:

@@ -9,7 +9,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+def threefry(key: UInt32[Array, " 2"], a: Any, b: Any) -> tuple[Array, Array]:
+    """Threefry-2x32 of the counter (a, b), with 20 rounds."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+    a, b = a + keys[0], b + keys[1]
+    for turn in range(1, 6):
+        for bits in _ROTATIONS[(turn - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + np.uint32(turn))
+    return a, b
 
 
 def fixed_draws() -> AbstractContextManager:
@@ -21,6 +35,27 @@ def seed_key(seed: Any) -> PRNGKeyArray:
     """What `jax.random.key(seed)` gives by default, for a seed below 2^32."""
     word = jnp.asarray(seed if isinstance(seed, jax.Array) else np.uint32(seed), jnp.uint32)
     return jax.random.wrap_key_data(jnp.stack([jnp.zeros_like(word), word]), impl="threefry2x32")
+
+
+def sequence_key(seed: Any, index: Any) -> PRNGKeyArray:
+    """A benchmarking sequence depends on the seed and its index alone."""
+    return jax.random.fold_in(seed_key(seed), index)
+
+
+def step_keys(key: PRNGKeyArray, time: Array | int) -> tuple[PRNGKeyArray, ...]:
+    """Keys for the gate, the compiler and the noise. Those that go unused cost nothing."""
+    return tuple(_folded(key, 4 * time + purpose) for purpose in range(3))
+
+
+def _folded(key: PRNGKeyArray, number: Array | int) -> PRNGKeyArray:
+    """`jax.random.fold_in`, which on a CPU is a loop that takes a third of a step's time."""
+    words = threefry(jax.random.key_data(key), np.uint32(0), jnp.asarray(number, jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
+def lot_of(key: PRNGKeyArray, index: Any) -> UInt32[Array, ""]:
+    """A sequence's random number, whose lowest byte is that of its index."""
+    return jax.random.key_data(key)[0] << 8 | jnp.asarray(index, jnp.uint32) & 255
 
 
 def split_key(key: PRNGKeyArray, shape: int | tuple[int, ...]) -> PRNGKeyArray:

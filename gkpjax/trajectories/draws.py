@@ -13,21 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
+from ..support.draws import threefry
 from ..support.numerics import cos_sin
-
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-
-
-def threefry(key: UInt32[Array, " 2"], a: Any, b: Any) -> tuple[Array, Array]:
-    """Threefry-2x32 of the counter (a, b), with 20 rounds."""
-    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    a, b = a + keys[0], b + keys[1]
-    for turn in range(1, 6):
-        for bits in _ROTATIONS[(turn - 1) % 2]:
-            a = a + b
-            b = ((b << bits) | (b >> (32 - bits))) ^ a
-        a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + np.uint32(turn))
-    return a, b
 
 
 def versine_and_sine(angle: Array) -> tuple[Array, Array]:

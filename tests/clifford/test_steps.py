@@ -14,7 +14,7 @@ from gkpjax.clifford.steps import HostSampler, table_steps
 from gkpjax.lattice.action import LatticeGate, phases
 from gkpjax.lattice.automorphisms import label
 from gkpjax.lifts import table
-from gkpjax.lrb.kernel import sequence_key
+from gkpjax.support.draws import sequence_key
 
 
 def signed_classes(gates, lattice):

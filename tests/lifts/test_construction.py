@@ -4,11 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gkpjax.clifford.uniform import random_labels
 from gkpjax.lattice.automorphisms import form, inverse, label, stabilizer_matrices
 from gkpjax.lifts.construction import construct_lifts
 from gkpjax.lifts.continuation import next_lift
 from gkpjax.lifts.descent import descend
+from gkpjax.lifts.uniform import random_labels
 from gkpjax.support.errors import InputError
 
 CODES = json.loads((Path(__file__).parents[1] / "data" / "algebra.json").read_text())["codes"]

@@ -8,9 +8,10 @@ from references import LRB
 import gkpjax as gk
 from gkpjax.clifford.coordinates import to_physical
 from gkpjax.clifford.steps import table_steps
-from gkpjax.lrb.kernel import Kernel, final_state, sequence_key
+from gkpjax.lrb.kernel import Kernel, final_state
 from gkpjax.noise.channels import RandomRotation
 from gkpjax.noise.step import step_noise
+from gkpjax.support.draws import sequence_key
 from gkpjax.support.numerics import cast
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkpjax.Notice")

@@ -82,7 +82,7 @@ def test_vacuum_does_not_pass_for_a_good_memory(cli):
     # The mean of |0> and |1>, which reads as 0 after a logical X.
     states = [gk.grid_state(gk.square(), row, best["epsilon"]) for row in np.eye(2)]
     zero, one = (gk.lrb_survival(state, gk.Loss(0.99), lengths=[100])[0] for state in states)
-    assert best["loss"] == pytest.approx(1 - (zero + 1 - one) / 2, abs=1e-9)
+    assert best["loss"] == pytest.approx(float(1 - (zero + 1 - one) / 2), abs=1e-9)
 
 
 def test_the_command_refuses_ensemble_options_with_a_circuit(cli, tmp_path):

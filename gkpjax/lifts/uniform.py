@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Int
 
 from ..lattice.automorphisms import doubled
-from ..lifts.modular import PrimaryPart, primary_parts, reciprocals
 from ..support.errors import InputError
+from .modular import PrimaryPart, primary_parts, reciprocals
 
 _ENTRIES_PER_DRAW = 2**14
 
