@@ -17,10 +17,11 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import gkpjax as gk
-from gkpjax.clifford.steps import table_steps
+from gkpjax.clifford.streams import chosen_stream
+from gkpjax.compilers.base import needs_base_gates
 from gkpjax.lrb.method import checked_method
 from gkpjax.noise.step import step_noise
-from gkpjax.runs import engine
+from gkpjax.runs import programs
 from gkpjax.support.draws import sequence_key
 from gkpjax.support.numerics import cast
 
@@ -49,14 +50,15 @@ def counts(function, *arguments):
     return len(_LAUNCH.findall(looped)), syncs
 
 
-def step(compiler, **correcting):
-    code, dtype = gk.square(3), np.dtype("float32")
+def step(compiler, modes=3, **correcting):
+    code, dtype = gk.square(modes), np.dtype("float32")
     method = checked_method(code, (), "homodyne", "lab", **correcting)
-    noise = step_noise(gk.Loss(0.999), 3)
+    noise = step_noise(gk.Loss(0.999), modes)
     kernel = cast(method.kernel(code, compiler(code), noise, np.array(0.1), True), dtype)
     walks = jax.vmap(lambda k: kernel.start(sequence_key(0, k)))(np.arange(BATCH, dtype=np.uint32))
-    steps = table_steps(code.lattice, "clifford", dtype)
-    return counts(engine._advance_block, kernel, steps, walks, np.int32(0), np.int32(64))
+    stream = chosen_stream("auto", code.lattice, "clifford", None, bool(correcting))
+    steps = stream.in_kernel(dtype, base_gates=needs_base_gates(kernel.compiler))
+    return counts(programs.advance_block, kernel, steps, walks, np.int32(0), np.int32(64))
 
 
 def shots(noise):
@@ -69,6 +71,7 @@ def shots(noise):
 def main():
     cases = [
         ("A `lift` step on 3 modes", lambda: step(gk.LiftCompiler), (149, 0)),
+        ("A `lift` step on 8 modes", lambda: step(gk.LiftCompiler, 8), (149, 0)),
         ("A `gs` step on 3 modes", lambda: step(gk.GSCompiler), (149, 5)),
         ("A `lift` step with `sbs`", lambda: step(gk.LiftCompiler, correction="sbs"), (149, 5)),
         ("Distance-5 shots under loss", lambda: shots(gk.Loss(0.999)), None),

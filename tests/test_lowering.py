@@ -2,7 +2,6 @@
 
 import re
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -41,21 +40,18 @@ def test_the_search_finds_a_library_call():
     ],
 )
 def test_sharded_programs(code, options, monkeypatch):
-    found, sharded = {}, devices.sharded
+    found = {}
 
-    def lower_only(mesh, function, *arguments):
-        found[function.__name__, len(found)] = library_calls(
-            sharded.lower(mesh, function, *arguments)
-        )
-        shapes = eqx.filter_eval_shape(sharded, mesh, function, *arguments)
-        return jax.tree.map(_zeros, shapes)
+    def lower_only(mesh, function, *arguments, options):
+        program, arrays = devices.jitted(mesh, function, *arguments)
+        found[function.__name__, len(found)] = library_calls(program.lower(*arrays))
+        return jax.tree.map(_zeros, program.eval_shape(*arrays))
 
     monkeypatch.setattr(devices, "sharded", lower_only)
-    monkeypatch.setattr(devices, "sharded_quickly", lower_only)
     monkeypatch.setattr(devices, "working_memory", lambda *_, **__: 0)
     monkeypatch.setattr(cache, "is_enabled", lambda: False)
     gk.run_lrb(code, lengths=[2], sequences=2, **options)
-    assert {"_advance", "_close", "_read"} <= {name for name, _ in found}
+    assert {"start", "advance", "read"} <= {name for name, _ in found}
     assert not any(found.values()), found
 
 

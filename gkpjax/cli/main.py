@@ -14,7 +14,7 @@ from .. import __version__
 from ..support.errors import InputError, Notice
 from ..support.files import legible
 from ..support.ledger import protecting_files
-from .running import heal_cache
+from .running import collect_rarely, heal_cache
 
 _COMMANDS = "lrb", "sample", "sweep", "report", "compile", "code", "optimize", "reproduce", "doctor"
 
@@ -53,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A name that the terminal's encoding lacks must not cost the results that it labels.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    collect_rarely()
     with warnings.catch_warnings(), protecting_files():
         warnings.simplefilter("default", Notice)
         warnings.showwarning = _show_warning

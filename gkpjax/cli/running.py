@@ -1,6 +1,8 @@
 """The options of long runs, and the set-up of the devices and processes that share them."""
 
+import atexit
 import contextlib
+import gc
 import os
 import re
 import warnings
@@ -90,6 +92,12 @@ def set_up_jax() -> None:
     # Recording where each operation came from slows its lowering, and serves only a debugger.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_enable_x64", default_precision() == "float64")
+
+
+def collect_rarely() -> None:
+    """Importing and tracing make millions of lasting objects, which each collection would walk."""
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
 
 
 def compile_quickly() -> None:

@@ -6,6 +6,7 @@ directly, and the gate between two of them is worked out only for a compiler tha
 
 import functools
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -38,6 +39,7 @@ class TableProducts(TableSteps):
 class PoolProducts(Steps):
     """Its gates have the right logical action, but are not base implementations."""
 
+    knows_squeezing: ClassVar[bool] = True
     lattice: Lattice = eqx.field(static=True)
     pool: LiftPool
 

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -35,6 +36,8 @@ class Step(eqx.Module):
 
 class Steps(eqx.Module):
     """The steps of one sequence. Time counts from zero."""
+
+    knows_squeezing: ClassVar[bool] = False
 
     @abc.abstractmethod
     def draw(

@@ -21,7 +21,7 @@ from ..support.numerics import cast, float_dtype
 from .exact import ExactCompiler
 from .planning.menu import after_walks
 from .planning.planner import planned
-from .search import Candidates, best_walks, candidates
+from .search import Candidates, best_on_one_mode, best_walks, candidates
 from .sites.layout import Move, Patch, in_phase_space
 from .sites.progress import WHOLE_MODES, WINDOW_MODES, Progress
 from .sites.task import Plan, Task
@@ -29,6 +29,8 @@ from .walks import walks
 
 # On a large entangled block, only this many walks of least trace are evaluated.
 _SHORTLIST = 8
+# So many walks are sooner all evaluated than screened.
+_FEW_WALKS = 256
 
 
 class GSCompiler(ExactCompiler):
@@ -54,6 +56,9 @@ class GSCompiler(ExactCompiler):
     def step_in_lattice(
         self, code: Code, envelope: LatticeGate, gate: LatticeGate, lifted: Any, key: PRNGKeyArray
     ) -> LatticeGate:
+        if code.modes == 1 and len(self._gates.shift) <= _FEW_WALKS:
+            results = to_physical(code, gate[None] @ (self._gates @ envelope[None]))
+            return gate @ (self._gates[best_on_one_mode(results)] @ envelope)
         before, after = (to_physical(code, one[None]) for one in (envelope, gate))
         best = best_walks(self._candidates, before, after)[0]
         return gate @ (self._gates[best] @ envelope)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from ..gaussian.envelope import squeezing_cost
 from ..gaussian.operation import Gaussian
-from ..support.numerics import AnyArray, matmul, matvec, small_sum, transpose
+from ..support.numerics import AnyArray, matmul, matvec, row_sum, small_sum, transpose
 from .worklist import for_each_item, pack_bits, set_bit
 
 _WORD = 32
@@ -117,12 +117,24 @@ def _merge_batches(size: int, batched: list, walks: Any, *operations: Any) -> tu
     return best_walks(walks, *merged).reshape(size, -1), True
 
 
+def best_on_one_mode(results: Gaussian) -> Int[Array, ""]:
+    """The same choice among the results of all the walks. On one mode, the trace ranks them."""
+    traces = small_sum(row_sum(jnp.square, results.symplectic))
+    distances = jnp.where(traces <= _tie_limit(traces.min()), small_sum(results.shift**2), jnp.inf)
+    numbers = np.arange(len(traces), dtype=np.int32)
+    return jnp.where(distances <= _tie_limit(distances.min()), numbers, numbers[-1]).min()
+
+
+def _tie_limit(least: Array) -> Array:
+    return least + (1e-9 if least.dtype == np.float64 else 1e-5) * (1 + least)
+
+
 def _lower(
     best: tuple, level: int, owner: Array, costs: Array, valid: Array
 ) -> tuple[tuple, Array]:
     """Lower each owner's best cost at `level`, and say which items tie with it."""
     least = best[level].at[owner].min(costs)
-    limit = least + (1e-9 if costs.dtype == np.float64 else 1e-5) * (1 + least)
+    limit = _tie_limit(least)
     # A new best cost voids whatever had won among the old ties.
     beaten = best[level] > limit
     worst = [jnp.inf, jnp.inf, np.iinfo(np.int32).max]

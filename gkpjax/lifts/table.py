@@ -95,15 +95,18 @@ def _table(lattice: Lattice) -> LiftTable | None:
     rotations = automorphisms.class_representatives(rotation_generators(lattice), lattice.dims)
     if classes > _MAX_COSETS * len(rotations):
         return None
-    if classes <= _CACHED_ABOVE:
-        return _expand(lattice, rotations, *least_members(lattice, rotations))
+    keys = ClassKeys(lattice, rotations)
 
     def searched() -> dict[str, np.ndarray]:
         members, proven = least_members(lattice, rotations)
-        return {"members": members, "proven": np.array(proven)}
+        cosets = _most_correlated_first(products(members, rotations), lattice)
+        cosets = cosets[np.sort(np.unique(keys.coset(cosets), return_index=True)[1])]
+        entry_bytes = np.min_scalar_type(-1 - np.abs(cosets).max()).itemsize
+        return {"cosets": cosets.astype(f"<i{entry_bytes}"), "proven": np.array(proven)}
 
-    stored = cache.made_once(cache_name("lifts-v1", lattice), searched)
-    return _expand(lattice, rotations, stored["members"], bool(stored["proven"]))
+    small = classes <= _CACHED_ABOVE
+    found = searched() if small else cache.made_once(cache_name("lifts-v2", lattice), searched)
+    return _expand(lattice, rotations, keys, found["cosets"], bool(found["proven"]))
 
 
 def cache_name(kind: str, lattice: Lattice) -> str:
@@ -112,11 +115,10 @@ def cache_name(kind: str, lattice: Lattice) -> str:
     return f"{kind}-{digest}"
 
 
-def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bool) -> LiftTable:
-    keys = ClassKeys(lattice, rotations)
-    cosets = _most_correlated_first(products(members, rotations), lattice)
-    cosets = cosets[np.sort(np.unique(keys.coset(cosets), return_index=True)[1])]
-    every_key = keys.rotated(cosets).ravel()
+def _expand(
+    lattice: Lattice, rotations: Matrices, keys: ClassKeys, cosets: np.ndarray, proven: bool
+) -> LiftTable:
+    every_key = keys.rotated(cosets.astype(np.int64)).ravel()
     numbers = np.argsort(every_key)
     half = keys.radix ** len(lattice.logical_pairs)
     x_keys, z_keys = np.divmod(every_key[numbers], half)
@@ -124,10 +126,9 @@ def _expand(lattice: Lattice, rotations: Matrices, members: Matrices, proven: bo
     width = int(np.searchsorted(x_keys, x_keys[0], side="right"))
     rows = np.zeros(half, dtype=np.int32)
     rows[x_keys[::width]] = np.arange(len(x_keys) // width)
-    entry_bytes = np.min_scalar_type(-1 - np.abs(cosets).max()).itemsize
     return LiftTable(
         rotations.astype(float),
-        cosets.astype(f"<i{entry_bytes}").reshape(len(cosets), -1).view("<i4"),
+        cosets.reshape(len(cosets), -1).view("<i4"),
         rows,
         z_keys.reshape(-1, width).astype(np.int32),
         numbers.reshape(-1, width).astype(np.int32),

@@ -105,8 +105,7 @@ class Kernel(eqx.Module):
         """The walk after its random step at `time`, and after any interleaved gate."""
         keys, steps = step_keys(walk.key, time), steps if self.compiler.applies_gates else None
         idle = Step(walk.product, walk.product)
-        step = idle if steps is None else steps.draw(walk.product, time, keys[0], walk.lot)
-        walk = self._follow(walk, step, keys, time)
+        walk = self._follow(walk, self._drawn(steps, walk, time, keys[0]), keys, time)
         if self.interleaves:
             # Keys of its own leave the random steps, and their noise, those of the reference curve.
             step = idle if steps is None else steps.interleave(walk.product, time)
@@ -122,6 +121,30 @@ class Kernel(eqx.Module):
             metrics = metrics.at[2].set(closed.metrics[2])
         return self._measured(dataclasses.replace(closed, metrics=metrics), keys[0])
 
+    @property
+    def closes_as_it_advances(self) -> bool:
+        plain = type(self) is Kernel and not (self.interleaves or self.compiler.plans_for_noise)
+        return plain and self.noise.readout is None
+
+    def advance_or_close(
+        self, steps: Steps | None, walk: Walk, time: Int[Array, ""], closing: Bool[Array, ""]
+    ) -> Walk:
+        """One program for both, if the kernel `closes_as_it_advances`."""
+        keys, steps = step_keys(walk.key, time), steps if self.compiler.applies_gates else None
+        step = jax.lax.cond(
+            closing,
+            lambda: self._undoing(steps, walk, time),
+            lambda: self._drawn(steps, walk, time, keys[0]),
+        )
+        moved = self._follow(walk, step, keys, time)
+        kept = closing & (np.arange(len(walk.metrics)) < 2)
+        return dataclasses.replace(moved, metrics=jnp.where(kept, walk.metrics, moved.metrics))
+
+    def _drawn(self, steps: Steps | None, walk: Walk, time: Array, key: PRNGKeyArray) -> Step:
+        if steps is None:
+            return Step(walk.product, walk.product)
+        return steps.draw(walk.product, time, key, walk.lot)
+
     def unused(self, key: PRNGKeyArray) -> Walk:
         """The closed walk of length 0."""
         return self._measured(self.start(key), step_keys(key, 0)[0])
@@ -129,7 +152,7 @@ class Kernel(eqx.Module):
     def _undoing(self, steps: Steps | None, walk: Walk, time: Array) -> Step:
         identity = cast(LatticeGate.identity(self.code.lattice), walk.drift.dtype)
         gate = identity if steps is None else steps.undo(walk.product, time)
-        return Step(gate, identity, identity.shift[0])
+        return Step(gate, identity, identity.shift[0] if steps and steps.knows_squeezing else None)
 
     def _after_step(self, steps: Steps | None, walk: Walk, time: Array, closing: bool) -> Walk:
         return walk

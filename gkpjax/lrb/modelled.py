@@ -220,6 +220,7 @@ class ModelledReader(eqx.Module):
 
     kernel: ModelledKernel
     homodyne: bool = eqx.field(static=True)
+    cpu_batch: ClassVar[int] = 32
 
     def each(self, closed: Walk) -> Reading:
         return jax.vmap(self)(closed)

@@ -42,6 +42,16 @@ def steps_axes(steps: Steps | None) -> int | None:
     return 0 if isinstance(steps, GivenSteps) else None
 
 
+def steps_before(stop: Array, advance: Callable, walks: Any, first: Array, count: int) -> Any:
+    """A loop of `count` turns from the time `first`, in which those from `stop` on do nothing."""
+
+    def one(now: Any, time: Array) -> tuple[Any, None]:
+        moved = advance(now, time)
+        return jax.tree.map(lambda a, b: jnp.where(time < stop, a, b), moved, now), None
+
+    return jax.lax.scan(one, walks, first + jnp.arange(count, dtype=jnp.int32))[0]
+
+
 def _host_steps(
     stream: Stream, seed: Any, sequences: int, lengths: tuple, restart: int
 ) -> GivenSteps:
@@ -93,11 +103,8 @@ def _closed_walks(kernel: Kernel, steps: Steps | None, start: Walk, lengths: tup
     edges = np.array([*starts, stops[-1]], dtype=np.int32)
 
     def segment(walk: Walk, span: tuple[Array, Array]) -> tuple[Walk, Walk]:
-        def one(walk: Walk, time: Array) -> tuple[Walk, None]:
-            moved = kernel.advance(steps, walk, time)
-            return jax.tree.map(lambda a, b: jnp.where(time < span[1], a, b), moved, walk), None
-
-        return jax.lax.scan(one, walk, span[0] + jnp.arange(size, dtype=jnp.int32))[0], walk
+        advance = functools.partial(kernel.advance, steps)
+        return steps_before(span[1], advance, walk, span[0], size), walk
 
     ends = np.append(edges[1:], edges[-1])
     # A gradient runs each segment again, instead of storing every step.

@@ -41,6 +41,11 @@ class Reader(eqx.Module):
     tolerance: Float[Array, ""]
     initial: str = eqx.field(static=True, default="zero")
 
+    @property
+    def cpu_batch(self) -> int:
+        """Sequences to read at once. They must fit a cache, and all wait for the longest sum."""
+        return 32 if self.state.modes == 1 or isinstance(self.decoder, SeparableHomodyne) else 8
+
     def each(self, closed: Walk) -> Reading:
         if not isinstance(self.decoder, SeparableHomodyne):
             return jax.vmap(self)(closed)

@@ -94,6 +94,11 @@ class _Curves(Loop):
     def has_reached(tally: Any, target: float) -> bool:
         return not tally.count % GROUPS and tally.is_settled(target)
 
+    def following(self, first: int) -> int | None:
+        start, effort = first + self.size * self.engine.mesh.size, self.run.effort
+        alone = jax.process_count() == 1 and not effort.target
+        return start if alone and start < effort.count else None
+
     def complete(self) -> None:
         with self.bar("choosing lengths, at {n}") as bar:
             for keys in self._by_noise(

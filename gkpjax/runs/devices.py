@@ -1,5 +1,6 @@
 """Spreading sequences over this process's devices, and results over a job's processes."""
 
+import functools
 import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,9 +12,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..support.errors import InputError
-from ..support.precision import quick_compilation
 
 T = TypeVar("T")
+# For XLA's compiler.
+Options = tuple[tuple[str, Any], ...]
+_ARRAYS = jax.Array, np.ndarray, np.generic
 _AXIS = "sequences"
 # Sequences per device: a CPU is fastest when they fit its cache, an accelerator when it is full.
 _LARGEST_CPU_BATCH, _LARGEST_BATCH = 2048, 2**15
@@ -31,24 +34,49 @@ def replicated(tree: T, mesh: Mesh) -> T:
     return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
 
 
-def _sharded(mesh: Mesh, function: Callable, split: tuple[bool, ...], *arguments: Any) -> Any:
+def shared_out(array: np.ndarray, mesh: Mesh) -> jax.Array:
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec(_AXIS)))
+
+
+def sharded(
+    mesh: Mesh, function: Callable, split: tuple[bool, ...], *arguments: Any, options: Options = ()
+) -> Any:
     """`function` on each device's share of the arguments marked in `split`.
 
     Devices never talk to each other, so their data-dependent loops need not keep in step.
     """
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    return jax.shard_map(
-        lambda *own: function(*eqx.combine(own, rest)),
-        mesh=mesh,
-        in_specs=tuple(PartitionSpec(_AXIS) if one else PartitionSpec() for one in split),
-        out_specs=PartitionSpec(_AXIS),
-        check_vma=False,
-    )(*arrays)
+    program, arrays = jitted(mesh, function, split, *arguments, options=options)
+    return program(*arrays)
 
 
-sharded: Any = eqx.filter_jit(_sharded)
-# The same, compiled sooner.
-sharded_quickly: Any = eqx.filter_jit(_sharded, compiler_options=quick_compilation())  # type: ignore
+def jitted(
+    mesh: Mesh, function: Callable, split: tuple[bool, ...], *arguments: Any, options: Options = ()
+) -> tuple[Any, list]:
+    """What `sharded` calls, and with what. A run makes hundreds of small calls, and one pass over
+    the leaves costs a fraction of `eqx.filter_jit`."""
+    leaves, form = jax.tree.flatten(arguments)
+    constants = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
+    arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+    return _program(mesh, function, split, form, constants, options), arrays
+
+
+@functools.lru_cache(maxsize=256)
+def _program(
+    mesh: Mesh, function: Callable, split: tuple, form: Any, constants: tuple, options: Options
+) -> Any:
+    def on_devices(*given: Any) -> Any:
+        remaining = iter(given)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in constants]
+        arrays, rest = eqx.partition(form.unflatten(leaves), eqx.is_array)
+        return jax.shard_map(
+            lambda *own: function(*eqx.combine(own, rest)),
+            mesh=mesh,
+            in_specs=tuple(PartitionSpec(_AXIS) if one else PartitionSpec() for one in split),
+            out_specs=PartitionSpec(_AXIS),
+            check_vma=False,
+        )(*arrays)
+
+    return jax.jit(on_devices, compiler_options=dict(options))
 
 
 def one_share(mesh: Mesh, split: tuple[bool, ...], arguments: tuple) -> tuple:
@@ -66,9 +94,10 @@ def one_share(mesh: Mesh, split: tuple[bool, ...], arguments: tuple) -> tuple:
     return tuple(map(shapes, arguments, (mesh.size if one else 1 for one in split)))
 
 
-def working_memory(mesh: Mesh, *arguments: Any, runner: Any = sharded) -> float:
+def working_memory(mesh: Mesh, *arguments: Any, options: Options = ()) -> float:
     """The bytes that XLA plans for a call of `sharded`, over all devices of the mesh."""
-    plan = runner.lower(mesh, *arguments).compile().compiled.memory_analysis()
+    program, arrays = jitted(mesh, *arguments, options=options)
+    plan = program.lower(*arrays).compile().memory_analysis()
     if plan is None:
         return 0
     return mesh.size * (plan.temp_size_in_bytes + 2 * plan.output_size_in_bytes)

@@ -4,98 +4,33 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..clifford.host_steps import HostSampler
 from ..clifford.protocol import given_sequences
 from ..clifford.steps import GivenSteps, Steps
-from ..compilers.base import needs_base_gates
+from ..compilers.base import Compiler, needs_base_gates
+from ..compilers.idle import IdleCompiler
+from ..compilers.switch import Switch
 from ..lrb.family import Family, FamilyKernel
 from ..lrb.kernel import Kernel, Walk
-from ..lrb.plan import steps_axes, unfaithful
-from ..lrb.reading import Reader, Reading
-from ..lrb.separable import fastest_decoder
+from ..lrb.plan import unfaithful
+from ..lrb.reading import Reader
+from ..lrb.separable import SeparableHomodyne, fastest_decoder
 from ..noise.step import StepNoise, step_noise
 from ..results.tally import Samples
-from ..support.draws import sequence_key
 from ..support.numerics import cast
-from . import devices
+from ..support.precision import WIDE_VECTORS, quick_compilation
+from . import devices, programs
 from .loop import OverBudget
 from .settings import Settings
 from .traces import remembered
 
 # The host regains control this often, to show progress and to notice an interrupt.
 _STEPS_PER_CALL = 1024
-# A readout holds hundreds of terms for each sequence, so fewer of them fit a processor's cache.
-_CPU_READ_BATCH = 32
-# On an accelerator, a loop of unknown length waits for the host at every turn.
-_BLOCK = 64
-# Up to so many one-mode sequences, compiling their readout takes longer than running it.
+# Up to so many sequences, compiling a readout that goes mode by mode takes longer than running it.
 _FEW_SEQUENCES = 512
-
-
-@eqx.filter_jit
-def _start(kernel: Kernel | FamilyKernel, seed: Array, indices: Array) -> Any:
-    return jax.vmap(lambda index: kernel.start(sequence_key(seed, index), index))(indices)
-
-
-@eqx.filter_jit
-def _advance(kernel: Any, steps: Steps | None, walks: Any, start: Array, stop: Array) -> Any:
-    advance = jax.vmap(lambda *inputs: kernel.advance(*inputs), (steps_axes(steps), 0, None))
-    return jax.lax.fori_loop(start, stop, lambda time, now: advance(steps, now, time), walks)
-
-
-@eqx.filter_jit
-def _advance_block(kernel: Any, steps: Steps | None, walks: Any, start: Array, stop: Array) -> Any:
-    """The same for at most `_BLOCK` steps, in a loop of fixed length."""
-    advance = jax.vmap(lambda *inputs: kernel.advance(*inputs), (steps_axes(steps), 0, None))
-
-    def one(now: Any, time: Array) -> tuple[Any, None]:
-        moved = advance(steps, now, time)
-        return jax.tree.map(lambda a, b: jnp.where(time < stop, a, b), moved, now), None
-
-    return jax.lax.scan(one, walks, start + jnp.arange(_BLOCK, dtype=jnp.int32))[0]
-
-
-@eqx.filter_jit
-def _close(kernel: Kernel, steps: Steps | None, walks: Walk, time: Array) -> Walk:
-    close = jax.vmap(lambda *inputs: kernel.close(*inputs), (steps_axes(steps), 0, None))
-    return close(steps, walks, time)
-
-
-@eqx.filter_jit
-def _unused(kernel: Kernel, walks: Walk) -> Walk:
-    return jax.vmap(kernel.unused)(walks.key)
-
-
-@eqx.filter_jit
-def _read(reader: Reader, closed: Walk, wanted: Array) -> Reading:
-    """Those that are `wanted` come first. The others may be left unread."""
-    count, size = len(wanted), _CPU_READ_BATCH
-    if jax.default_backend() != "cpu" or count <= size or count % size:
-        return reader.each(closed)
-    batches = jax.tree.map(lambda part: part.reshape(-1, size, *part.shape[1:]), closed)
-    zeros = jnp.zeros((count // size, size), closed.drift.dtype)
-
-    def one(index: Array, found: Reading) -> Reading:
-        new = reader.each(jax.tree.map(lambda part: part[index], batches))
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), found, new)
-
-    needed = wanted[::size].sum(dtype=jnp.int32)
-    found = jax.lax.fori_loop(jnp.int32(0), needed, one, Reading(zeros, zeros, zeros > 0))
-    return jax.tree.map(jnp.ravel, found)
-
-
-def _member(families: Family, index: Array) -> Walk:
-    return jax.vmap(lambda family: family.member(index))(families)
-
-
-def _faithful(kernel: Kernel, closed: Walk) -> Array:
-    return jax.vmap(kernel.is_faithful)(closed)
 
 
 class Engine:
@@ -107,10 +42,11 @@ class Engine:
     def __init__(self, settings: Settings, memory: float = np.inf) -> None:
         self.settings, self.dtype, self.memory = settings, np.dtype(settings.precision), memory
         self.mesh, self._programs = devices.local_mesh(), dict[tuple, Callable]()
+        self.on_cpu = jax.default_backend() == "cpu"
         noise = self.noise_for(settings)
         self._steps: dict[bool, Steps | None] = {}
         self.kernels = {
-            name: self._placed(
+            name: self.placed(
                 settings.method.kernel(
                     settings.code,
                     compiler,
@@ -120,21 +56,38 @@ class Engine:
                     name in settings.references,
                 )
             )
-            for name, compiler in settings.compilers.items()
+            for name, compiler in self._switched().items()
         }
+
+    def _switched(self) -> dict[str, Compiler]:
+        """Those that can, share one program. On an accelerator a branch waits for the host."""
+        settings = self.settings
+        every_gate = settings.stream.name == "gates"
+        shared = {
+            name: one
+            for name, one in settings.compilers.items()
+            if Switch.takes(one) and (every_gate or needs_base_gates(one))
+            if name not in settings.references
+        }
+        if len(shared) < 2 or not self.on_cpu:
+            return settings.compilers
+        options = self.placed(tuple(shared.values()))
+        plain = {name: Switch(options, np.array(i, np.int32)) for i, name in enumerate(shared)}
+        paired = {name: plain[to] for name, to in settings.references.items() if to in plain}
+        return settings.compilers | plain | paired
 
     def reader_for(self, point: Settings, name: str) -> Any:
         if point.method.is_modelled:
-            return self._placed(point.method.reader(point.code, point.epsilon))
+            return self.placed(point.method.reader(point.code, point.epsilon))
         tracked, tolerance = point.frame == "tracked", cast(point.tolerance, self.dtype)
         kernel, accuracy = self.kernels[name], (float(point.epsilon.min()), point.tolerance)
-        parts = point.chosen_decoder, point.code, kernel.compiler, kernel.noise
+        parts = point.chosen_decoder, point.code, point.compilers[name], kernel.noise
         decoder = fastest_decoder(*parts, *accuracy)
         reader = Reader(point.state, decoder, tracked, tolerance, point.initial)
-        return self._placed(reader)
+        return self.placed(reader)
 
     def noise_for(self, point: Settings) -> StepNoise:
-        return self._placed(step_noise(point.operations, point.code.modes))
+        return self.placed(step_noise(point.operations, point.code.modes))
 
     def steps_for(self, name: str) -> Steps | None:
         if not (compiler := self.kernels[name].compiler).applies_gates:
@@ -153,32 +106,43 @@ class Engine:
         reader = self.reader_for(self.settings, name)
         return stack_columns(chunk.advance_to(length).read(reader) for length in lengths)
 
-    def _placed(self, tree: Any) -> Any:
+    def placed(self, tree: Any) -> Any:
         return devices.replicated(cast(tree, self.dtype), self.mesh)
 
 
 class Chunk:
-    """Sequences of one compiler in progress, under each of `noises`."""
+    """Sequences of one compiler in progress, under each of `noises`.
+
+    Only those with an index `below` that are sure to be run.
+    """
 
     def __init__(
-        self, engine: Engine, name: str, indices: np.ndarray, seed: int, noises: Sequence[StepNoise]
-    ) -> None:
-        self._engine, self._shape = engine, (name, len(indices), len(noises))
-        kernel, settings = engine.kernels[name], engine.settings
+        self, engine: Engine, name: str, indices: np.ndarray, seed: int,
+        noises: Sequence[StepNoise], below: float = np.inf,
+    ) -> None:  # fmt: skip
+        self._engine, kernel, settings = engine, engine.kernels[name], engine.settings
+        self._shape = name, len(indices), len(noises)
         self._kernels = [dataclasses.replace(kernel, noise=noise) for noise in noises]
         self._kernel: Kernel | FamilyKernel = self._kernels[0]
         if len(noises) > 1:
             stacked = jax.tree.map(lambda *parts: np.stack(parts), *noises)
-            quiet, stacked = engine._placed((step_noise(None, settings.code.modes), stacked))
+            quiet, stacked = engine.placed((step_noise(None, settings.code.modes), stacked))
             self._kernel = FamilyKernel(dataclasses.replace(kernel, noise=quiet), stacked)
         self._steps: Steps | None = engine.steps_for(name)
         self._name, self._seed, self._indices = name, seed, indices
+        self._wanted = devices.shared_out(indices < below, engine.mesh)
+        self._merged = engine.on_cpu and len(noises) == 1 and kernel.closes_as_it_advances
         self._length, self._closed = 1, dict[int, Walk]()
         self._begin()
 
     def _begin(self) -> None:
         settings, seed, indices = self._engine.settings, self._seed, self._indices
-        self._walks = self._call(_start, self._kernel, np.uint32(seed), indices.astype(np.uint32))
+        kernel = self._kernel
+        if isinstance(kernel, Kernel) and not kernel.compiler.plans_for_noise:
+            # The start is then the same for every compiler.
+            idle = self._engine.placed(IdleCompiler(settings.code))
+            kernel = dataclasses.replace(kernel, compiler=idle, interleaves=False)
+        self._walks = self._call(programs.start, kernel, np.uint32(seed), indices.astype(np.uint32))
         self._time, self._sampler = 0, None
         if self._engine.draws_on_host(self._name):
             fixed = settings.interleave if self._name in settings.references else None
@@ -196,53 +160,72 @@ class Chunk:
             steps, stop = self._steps, min(length - 1, self._time + _STEPS_PER_CALL)
             if self._sampler:
                 steps, stop = cast(self._sampler.advance(), self._engine.dtype), self._time + 1
-            whole = self._sampler or jax.default_backend() == "cpu"
-            advance, stride = (_advance, _STEPS_PER_CALL) if whole else (_advance_block, _BLOCK)
-            for start in range(self._time, stop, stride):
-                span = _time(start), _time(stop)
-                self._walks = self._call(advance, self._kernel, steps, self._walks, *span)
-            self._walks, self._time = jax.block_until_ready(self._walks), stop
-            report(stop + 1)
+            # The host stays one call ahead, so the devices never wait for it.
+            earlier, self._walks = self._walks, self._advanced(steps, stop)
+            jax.block_until_ready(earlier)
+            report(self._time + 1)
+            self._time = stop
         if self._sampler:
             self._steps = cast(self._sampler.closing(), self._engine.dtype)
         return self
 
-    def read(self, reader: Reader, noise: int = 0, below: float = np.inf) -> Samples:
-        """The samples at the present length. Readers of one noise share its inverse step.
+    def _advanced(self, steps: Steps | None, stop: int, closing: bool = False) -> Any:
+        kernel, walks = self._kernel, self._walks
+        if self._sampler or self._engine.on_cpu:
+            span = _time(self._time), _time(stop), *[np.array(closing)] * self._merged
+            return self._call(programs.advance, kernel, steps, walks, self._wanted, *span)
+        for first in range(self._time, stop, programs.BLOCK):
+            span = _time(first), _time(stop)
+            walks = self._call(programs.advance_block, kernel, steps, walks, *span)
+        return walks
 
-        Only the survivals of the sequences with an index `below` this are sure to be there.
+    def read(self, reader: Reader, noise: int = 0) -> Samples:
+        """The samples at the present length, on the devices, which may still be working on them.
+
+        Readers of one noise share its inverse step.
         """
         if noise not in self._closed:
             self._closed[noise] = self._close(noise)
         closed = self._closed[noise]
-        reading = self._call(_read, reader, closed, self._indices < below)
+        reading = self._call(programs.read, reader, closed, self._wanted)
         parts = reading.survival, reading.bound, reading.flagged
-        return Samples(*jax.device_get((*parts, closed.metrics, closed.peak_metrics)))
+        return Samples(*parts, closed.metrics, closed.peak_metrics)
 
     def _close(self, noise: int) -> Walk:
         kernel, walks = self._kernels[noise], self._walks
         if isinstance(walks, Family):
-            walks = self._call(_member, walks, np.int32(noise))
+            walks = self._call(programs.member, walks, np.int32(noise))
         if not self._length:
-            return self._call(_unused, kernel, walks)
-        closed = self._call(_close, kernel, self._steps, walks, _time(self._time))
-        if not kernel.is_exact and not np.asarray(self._call(_faithful, kernel, closed)).all():
+            return self._call(programs.unused, kernel, walks)
+        if self._merged:
+            closed = self._advanced(self._steps, self._time + 1, closing=True)
+        else:
+            closed = self._call(programs.close, kernel, self._steps, walks, _time(self._time))
+        if not (kernel.is_exact or np.asarray(self._call(programs.faithful, kernel, closed)).all()):
             raise unfaithful(kernel.compiler)
         return closed
 
     def _call(self, function: Callable, *arguments: Any) -> Any:
         engine, split = self._engine, tuple(map(_is_per_sequence, arguments))
-        small = engine.settings.code.modes == 1 and len(self._indices) <= _FEW_SEQUENCES
-        runner = devices.sharded if function is _read and not small else devices.sharded_quickly
+        options = tuple(self._options(function, arguments[0]).items())
         # A reader's form can change with its point's epsilon.
-        form = jax.tree.structure(arguments[0]) if function is _read else None
-        if (key := (id(function), *self._shape, form)) not in engine._programs:
+        form = jax.tree.structure(arguments[0]) if function is programs.read else None
+        if (key := (function, *self._shape, form)) not in engine._programs:
             program = remembered(function, devices.one_share(engine.mesh, split, arguments))
-            needed = devices.working_memory(engine.mesh, program, split, *arguments, runner=runner)
-            if needed > engine.memory:
+            call = engine.mesh, program, split, *arguments
+            if (needed := devices.working_memory(*call, options=options)) > engine.memory:
                 raise OverBudget(needed)
             engine._programs[key] = program
-        return runner(engine.mesh, engine._programs[key], split, *arguments)
+        program = engine._programs[key]
+        return devices.sharded(engine.mesh, program, split, *arguments, options=options)
+
+    def _options(self, function: Callable, reader: Any) -> dict[str, Any]:
+        if function is not programs.read:
+            return quick_compilation()
+        separable = isinstance(getattr(reader, "decoder", None), SeparableHomodyne)
+        simple = separable or self._engine.settings.code.modes == 1
+        few = len(self._indices) <= _FEW_SEQUENCES
+        return quick_compilation() if simple and few else WIDE_VECTORS
 
 
 def _is_per_sequence(argument: Any) -> bool:
@@ -254,4 +237,5 @@ def _time(time: int) -> np.ndarray:
 
 
 def stack_columns(columns: Iterable[Samples]) -> Samples:
-    return Samples(*(np.stack(parts, axis=1) for parts in zip(*columns, strict=True)))
+    fetched = jax.device_get(list(columns))
+    return Samples(*(np.stack(parts, axis=1) for parts in zip(*fetched, strict=True)))

@@ -1,8 +1,10 @@
 """Choosing lengths from a pilot run. It ignores the seed and the number of sequences, so that runs
 which differ in those can be pooled."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from .engine import Chunk, Engine
 from .settings import Settings
 
 PILOT_SEQUENCES = 32
-_PILOT_SEED = 0
+_PILOT_SEED, _PILOT_TOLERANCE = 0, 1e-2
 _POINTS, _RATIO = 12, 2.5
 # The longest length over the first probe past the 1/e point, which overshoots by about a tenth.
 _SPAN = 1.8
@@ -33,10 +35,10 @@ def automatic_lengths(
     """
     noises, floor = [engine.noise_for(points[0])], 1 / engine.settings.code.dimension
     chunks = [
-        Chunk(engine, name, start + np.arange(size), _PILOT_SEED, noises)
+        Chunk(engine, name, start + np.arange(size), _PILOT_SEED, noises, PILOT_SEQUENCES)
         for start in range(0, PILOT_SEQUENCES, size)
     ]
-    readers = {index: engine.reader_for(point, name) for index, point in enumerate(points)}
+    readers = {index: _rough_reader(engine, point, name) for index, point in enumerate(points)}
     first: dict[int, float] = {}
     longest = [float(_PROBES[-1])] * len(points)
     # Vacuum mostly reads zero, so a curve may level off above its 1/e point.
@@ -48,8 +50,7 @@ def automatic_lengths(
         for chunk in chunks:
             chunk.advance_to(length, report)
         for index, reader in list(readers.items()):
-            samples = (chunk.read(reader, below=PILOT_SEQUENCES) for chunk in chunks)
-            survival = np.concatenate([one.survival for one in samples])
+            survival = np.concatenate([chunk.read(reader).survival for chunk in chunks])
             signal = (survival[:PILOT_SEQUENCES].mean(dtype=float) - floor) / (1 - floor)
             fall = first.setdefault(index, signal) - signal
             if signal < max(ONE_OVER_E * first[index], 1e-3):
@@ -66,6 +67,14 @@ def automatic_lengths(
     # The survival falls in steps, one at each correction, so it is read just after them.
     units = [period if length >= 6 * period > 0 else 1 for length in longest]
     return [tuple(k * x for x in _grid(top / k)) for top, k in zip(longest, units, strict=True)]
+
+
+def _rough_reader(engine: Engine, point: Settings, name: str) -> Any:
+    """Stored runs of the "gates" stream are pooled by their lengths, so their pilot stays exact."""
+    reader = engine.reader_for(point, name)
+    if point.stream.name == "gates" or point.method.is_modelled or _is_quiet(point):
+        return reader
+    return dataclasses.replace(reader, tolerance=engine.placed(np.array(_PILOT_TOLERANCE)))
 
 
 def _falls_too_slowly(point: Settings, length: int, fall: float) -> bool:

@@ -5,6 +5,7 @@ always the trials from 0 to its `count`, however they were chunked, sharded or i
 """
 
 import abc
+import concurrent.futures
 import contextlib
 import dataclasses
 import functools
@@ -138,7 +139,21 @@ class Loop(abc.ABC):
             while keys := self.pending(keys):
                 first = min(self.tally(key).count for key in keys)
                 shares = self.within_memory(functools.partial(simulate, keys, first, bar))
-                self.write(self.keep(shares, first))
+                while following := self.following(first):
+                    # The host tallies and writes one chunk while the devices run the next.
+                    with concurrent.futures.ThreadPoolExecutor(1) as host:
+                        saved = host.submit(self._save, shares, first)
+                        work = functools.partial(simulate, keys, following, bar)
+                        shares, first = self.within_memory(work), following
+                    saved.result()
+                self._save(shares, first)
+
+    def following(self, first: int) -> int | None:
+        """The start of the next chunk, if it can run before the one from `first` is tallied."""
+        return None
+
+    def _save(self, shares: list, first: int) -> None:
+        self.write(self.keep(shares, first))
 
     def write(self, lines: bytes) -> None:
         devices.on_first_process(lambda: self.run.writer.append(lines))

@@ -125,6 +125,7 @@ class _Shots(Loop):
                 "the circuit differently. It was left as it is. Name another file."
             )
         self._unwritten: ShotBlock | None = None
+        self._ahead: dict[tuple[int, int], tuple] = {}
         self._planned, self._begun = 0, time.monotonic()
         self._written = self._begun
 
@@ -152,18 +153,14 @@ class _Shots(Loop):
         bar.set_postfix_str(f"{self.tally(self.key).errors:,} errors", refresh=False)
         bar.update(first - bar.n)
         start = first - first % size + share * jax.process_index()
-        starts = np.array(
-            [divmod(at, 2**32) for at in range(start, start + share, size)], np.uint32
-        )
         soft = self.decoder.needs_residues or self.export.needs_residues
-        split = False, False, True, False, False
-        call = self.mesh, _draw, split, self.sampler, np.uint32(self.point.seed), starts, size, soft
-        if self._planned != size:
-            if (needed := devices.working_memory(*call)) > self.run.memory:
-                raise OverBudget(needed)
-            self._planned = size
+        drawn = self._ahead.pop((start, size), None) or self._launch(start, soft)
+        # The devices draw the next chunk while the host decodes this one.
+        following = start + share * jax.process_count()
+        if following < self.run.effort.count:
+            self._ahead = {(following, size): self._launch(following, soft)}
         span = slice(max(first - start, 0), max(self.run.effort.count - start, 0))
-        *self._arrays, reliable = (part[span] for part in jax.device_get(devices.sharded(*call)))
+        *self._arrays, reliable = (part[span] for part in jax.device_get(drawn))
         self.sampler.require_reliable(reliable)
         detectors, observables, residues, _ = self._arrays
         wrong = detectors
@@ -171,6 +168,17 @@ class _Shots(Loop):
             wrong = observables ^ self.decoder.predict(detectors, residues if soft else None)
         self._start = start + span.start
         return self._start + np.flatnonzero(wrong.any(1))
+
+    def _launch(self, start: int, soft: bool) -> tuple:
+        size, split = self.size, (False, False, True, False, False)
+        places = range(start, start + size * self.mesh.size, size)
+        starts = np.array([divmod(at, 2**32) for at in places], np.uint32)
+        call = self.mesh, _draw, split, self.sampler, np.uint32(self.point.seed), starts, size, soft
+        if self._planned != size:
+            if (needed := devices.working_memory(*call)) > self.run.memory:
+                raise OverBudget(needed)
+            self._planned = size
+        return devices.sharded(*call)
 
     def keep(self, shares: list[np.ndarray], first: int) -> bytes:
         tally, effort, failed = self.tally(self.key), self.run.effort, np.concatenate(shares)

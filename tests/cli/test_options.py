@@ -10,7 +10,8 @@ from references import DATA
 
 import gkpjax as gk
 from gkpjax.cli.number_list import NumberList
-from gkpjax.clifford.steps import HostSampler
+from gkpjax.clifford.host_steps import HostSampler
+from gkpjax.clifford.streams import Stream
 from gkpjax.compilers import walks
 
 INTERLEAVED = DATA / "interleaved-lattice.txt"
@@ -102,7 +103,9 @@ def test_walks_past_exact_arithmetic_are_refused():
 
 
 def test_long_lifts_keep_their_logical_product():
-    sampler = HostSampler(gk.square(dimension=1000).lattice, "clifford", 0, range(32))
+    sampler = HostSampler(
+        Stream(gk.square(dimension=1000).lattice, "clifford", None, "gates"), 0, range(32)
+    )
     product = np.eye(2, dtype=np.int64)
     for _ in range(4):
         step = sampler.advance().steps

@@ -9,8 +9,10 @@ import scipy.stats
 
 import gkpjax as gk
 from gkpjax.clifford.gate_sets import elementary_gates, two_qudit_group
+from gkpjax.clifford.host_steps import HostSampler
 from gkpjax.clifford.logical import action_of
-from gkpjax.clifford.steps import HostSampler, table_steps
+from gkpjax.clifford.steps import table_steps
+from gkpjax.clifford.streams import Stream
 from gkpjax.lattice.action import LatticeGate, phases
 from gkpjax.lattice.automorphisms import label
 from gkpjax.lifts import table
@@ -54,8 +56,8 @@ def test_listed_gates_are_the_named_ones():
 def test_host_steps_compose_to_the_identity_and_depend_on_their_index_alone():
     lattice = gk.square(4).lattice
     sampler, alone = (
-        HostSampler(lattice, "clifford", 3, [0, 1, 2]),
-        HostSampler(lattice, "clifford", 3, [2]),
+        HostSampler(Stream(lattice, "clifford", None, "gates"), 3, [0, 1, 2]),
+        HostSampler(Stream(lattice, "clifford", None, "gates"), 3, [2]),
     )
     product = LatticeGate.identity(lattice)
     for _ in range(3):
@@ -74,7 +76,7 @@ def test_a_damaged_cache_is_rebuilt(damage, tmp_path, monkeypatch):
     (path,) = tmp_path.iterdir()
     if damage == "swap":
         stored = dict(np.load(path))
-        np.savez(path, **stored | {"members": stored["members"][:-1]})
+        np.savez(path, **stored | {"cosets": stored["cosets"][:-1]})
     else:
         path.write_bytes(path.read_bytes()[:200] if damage == "truncate" else damage)
     np.testing.assert_array_equal(build(lattice).cosets, fresh.cosets)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gkpjax as gk
-from gkpjax.runs import collect, devices, engine
+from gkpjax.runs import collect, devices, engine, programs
 from gkpjax.runs.engine import Chunk
 from gkpjax.runs.settings import checked_settings
 
@@ -198,15 +198,16 @@ def test_programs_for_accelerators_are_32_bit_exact_and_free_of_callbacks(
     )  # fmt: skip
 
     def whole(kernel, steps, reader, seed, time, indices):
-        walks = engine._advance(kernel, steps, engine._start(kernel, seed, indices), 0 * time, time)
-        closed = engine._close(kernel, steps, walks, time)
-        return jax.tree.leaves(engine._read(reader, closed, indices < 8)), closed.peak_metrics
+        walks = programs.start(kernel, seed, indices)
+        walks = programs.advance_block(kernel, steps, walks, 0 * time, time)
+        closed = programs.close(kernel, steps, walks, time)
+        return jax.tree.leaves(programs.read(reader, closed, indices < 8)), closed.peak_metrics
 
     with jax.enable_x64(False):
         run = engine.Engine(settings)
         inputs = (
             run.kernels[compiler],
-            run.steps,
+            run.steps_for(compiler),
             run.reader_for(settings, compiler),
             np.uint32(0),
             np.int32(5),

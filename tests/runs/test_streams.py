@@ -1,0 +1,55 @@
+"""What a run does with its stream: it records it, keeps it, and counts a pool's own error."""
+
+import numpy as np
+import pytest
+
+import gkpjax as gk
+from gkpjax.lifts.pool import PARTS
+from gkpjax.results.tally import Block, Tally
+
+
+def run(modes=3, **options):
+    usual = {"compilers": ["lift"], "lengths": [2, 30], "sequences": 32, "transmissivity": 0.995}
+    return gk.run_lrb(gk.square(modes), **usual | options)
+
+
+def test_a_file_is_extended_with_the_stream_that_began_it(tmp_path):
+    for stream in "gates", "auto":
+        run(stream=stream, sequences=20, out=tmp_path / stream)
+        extended, whole = run(out=tmp_path / stream), run(stream=stream)
+        np.testing.assert_allclose(extended["lift"].survival, whole["lift"].survival, atol=1e-12)
+    old, new = gk.load_results(tmp_path / "gates", tmp_path / "auto")
+    assert "stream" not in old.settings and new.settings["stream"] == "products"
+    gap, error = old["lift"].survival - new["lift"].survival, new["lift"].stderr
+    assert gap.all() and (np.abs(gap) < 5 * error).all()
+    with pytest.raises(gk.InputError, match='stream is "products" there and "gates" here'):
+        run(stream="gates", out=tmp_path / "auto")
+    with pytest.raises(gk.InputError, match="stream 'fast'"):
+        run(stream="fast")
+
+
+@pytest.mark.slow
+def test_a_pooled_run_is_that_of_the_function_and_of_its_file(tmp_path):
+    curve = run(4, sequences=100, out=tmp_path / "out")["lift"]
+    options = {"lengths": [2, 30], "sequences": 100, "with_error": True}
+    estimate = gk.lrb_survival(gk.grid_state(gk.square(4)), gk.Loss(0.995), **options)
+    np.testing.assert_allclose(curve.survival, estimate.value, atol=1e-8)
+    np.testing.assert_allclose(curve.stderr, estimate.stderr, atol=1e-8)
+    np.testing.assert_allclose(gk.load_results(tmp_path / "out")[0]["lift"].stderr, curve.stderr)
+    with pytest.warns(gk.Notice, match="pool of lifts allows no less"):
+        run(4, sequences=None, lengths=[30], target_stderr=1e-4)
+
+
+def test_intervals_cover_an_error_that_a_part_shares():
+    generator, lengths, covered = np.random.default_rng(0), np.array([1, 50, 100, 150, 200]), []
+    for _ in range(100):
+        rates = np.tile(1 + 0.05 * generator.standard_normal(PARTS), 8) / 100
+        values = np.exp(-rates[:, None] * lengths) / 2 + 0.5
+        tally, zeros = Tally(lengths, pooled=True), np.zeros((5, 2))
+        for start in range(0, 2048, 256):
+            noisy = values + 1e-3 * generator.standard_normal(values.shape)
+            tally.add(Block(start, noisy, zeros[:, 0], zeros[:, 0].astype(int), zeros, zeros))
+        curve = tally.curve("lift", 0.5)
+        near = abs(curve.survival[2] - 0.5 - np.exp(-1 + 0.05**2 / 2) / 2) < 2 * curve.stderr[2]
+        covered.append([near, curve.crossing.low < 100.12 < curve.crossing.high])
+    assert (np.sum(covered, 0) >= 89).all()
