@@ -70,6 +70,8 @@ def set_up(settings: dict[str, Any]) -> bool:
 
 def set_up_locally() -> None:
     """XLA runs these small kernels on one thread, so each core becomes a device."""
+    # NumPy's own threads would only spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")

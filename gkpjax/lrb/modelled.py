@@ -6,7 +6,7 @@ correction that renews the envelope, the walk's product and envelope start again
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax

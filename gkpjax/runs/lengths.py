@@ -15,7 +15,7 @@ from .engine import Chunk, Engine
 from .settings import Settings
 
 PILOT_SEQUENCES = 32
-_PILOT_SEED, _PILOT_TOLERANCE = 0, 1e-2
+_PILOT_SEED, _PILOT_TOLERANCE = 0, 1e-3
 _POINTS, _RATIO = 12, 2.5
 # The longest length over the first probe past the 1/e point, which overshoots by about a tenth.
 _SPAN = 1.8
