@@ -83,6 +83,10 @@ class Compiler(Extensible):
         # In a benchmark, one that `plans_for_noise` may change its choice, given the `Aim`.
         return envelope
 
+    def foresee(self, progress: Progress, gates: Sequence[Gate]) -> None:
+        # Before these gates are asked for one by one, it may do their work in a batch.
+        return
+
     def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
         # On the host, `step` is asked on all the modes, and its answer is checked.
         layout, envelope = progress.layout, progress.envelope

@@ -17,8 +17,9 @@ from ..lifts.table import LiftTable, lift_table
 from ..support import checks
 from ..support.errors import InputError
 from ..support.numerics import cast, random_words
+from .base import has_shortcut
 from .exact import ExactCompiler
-from .lift_step import lift_step, small_lifts
+from .lift_step import foreseen_lifts, lift_step, small_lifts
 from .lookahead import least_trace, search
 from .planning.menu import nearby
 from .planning.planner import planned
@@ -75,21 +76,25 @@ class LiftCompiler(ExactCompiler):
             lifted = relift(self._table, gate @ envelope, lattice)
         return centred_lift(lattice, lifted, key)
 
+    def foresee(self, progress: Progress, gates: Sequence[Gate]) -> None:
+        if has_shortcut(type(self), "step_in_circuit"):
+            progress.foreseen = foreseen_lifts(progress, gates)
+
     def step_in_circuit(self, progress: Progress, gate: Gate, base: Move) -> Move:
         # The limits are ignored here: a step that breaks them leads to `plan_within_limits`.
         layout, envelope = progress.layout, progress.envelope
         if progress.closing:
             undo = envelope.on(layout.whole).inverse(layout.lattice).matrix
             return envelope.centred(layout.signed(base, layout.whole, undo))
-        if np.array_equal(base.gate.matrix, np.eye(len(base.patch.rows))):
+        if np.count_nonzero(base.gate.matrix) == base.gate.matrix.trace() == len(base.patch.rows):
             return envelope.centred(base)
         small = layout.modes <= WHOLE_MODES and not progress.closed
         region = layout.whole if small else envelope.region(base.patch)
         if progress.out_of_reach(region, base):
             return envelope.centred(least_trace(progress, base))
         plain = base.on(region).matrix
-        matrix = lift_step(envelope.on(region).matrix, plain, region)
-        same = np.array_equal(matrix, plain)
+        matrix = lift_step(envelope.on(region).matrix, plain, region, progress.foreseen)
+        same = matrix is plain or np.array_equal(matrix, plain)
         return envelope.centred(base if same else layout.signed(base, region, matrix))
 
     def plan(self, task: Task) -> Plan:

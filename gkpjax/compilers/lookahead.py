@@ -140,7 +140,7 @@ class _Beam:
         whole, plain = self.layout.whole, base.on(self.layout.whole).matrix
         table = lift_table(whole.lattice) if len(whole.modes) <= WHOLE_MODES else None
         if table is None:
-            steps = lift_step(self.matrices[0], plain, whole)[None]
+            steps = lift_step(self.matrices[0], plain, whole, {})[None]
         else:
             undo = LatticeGate(self.matrices, self.matrices[:, 0]).inverse(whole.lattice)
             steps = table.lift(plain @ self.matrices) @ undo.matrix

@@ -4,10 +4,10 @@ Matrices hold integers as floats, so products stay exact on devices without 64-b
 Every formula runs in NumPy on the host and in JAX inside kernels.
 """
 
+import dataclasses
 import operator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,8 +28,13 @@ from ..support.numerics import (
 from .lattice import Lattice
 
 
-class LatticeGate(eqx.Module):
-    """The operation (M, shift) = (S^T W S^-T, S^T t), for the canonical basis S."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LatticeGate:
+    """The operation (M, shift) = (S^T W S^-T, S^T t), for the canonical basis S.
+
+    Compiling makes several for each gate, and an `eqx.Module` takes a hundred times as long.
+    """
 
     matrix: Float[AnyArray, "*batch dim dim"]
     shift: Float[AnyArray, "*batch dim"]

@@ -42,16 +42,20 @@ def mode_links(nonzero: Bool[np.ndarray, "*batch dim dim"]) -> Bool[np.ndarray, 
 
 def label(matrices: Matrices, dims: Sequence[int]) -> Matrices:
     """The logical class: Delta W Delta^-1 with row i reduced mod d_i."""
+    if set(dims) == {2} and matrices.dtype == np.int64:
+        return matrices & 1
     d = doubled(dims)
     return (matrices * d[:, None] // d) % d[:, None]
 
 
 def inverse(matrices: Matrices, dims: Sequence[int]) -> Matrices:
     """A^-1 W^T A, exactly."""
-    d = doubled(dims)
-    sign = np.repeat([1, -1], len(dims))
-    swapped = np.roll(np.swapaxes(matrices, -1, -2), len(dims), axis=(-2, -1))
-    return swapped * (sign * d) // (sign * d)[:, None]
+    n, signed = len(dims), np.array([*dims, *(-d for d in dims)], np.int64)
+    halves = matrices.swapaxes(-1, -2).reshape(*matrices.shape[:-2], 2, n, 2, n)
+    swapped = halves[..., ::-1, :, ::-1, :].reshape(matrices.shape)
+    if len(set(dims)) == 1:
+        return swapped * np.sign(signed * signed[:, None])
+    return swapped * signed // signed[:, None]
 
 
 def _symmetric_units(modes: int) -> Iterator[tuple[int, int, Int[np.ndarray, "dim dim"]]]:

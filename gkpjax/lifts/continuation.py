@@ -15,7 +15,7 @@ from .modular import centred, exact_product
 SmallLifts = Callable[[np.ndarray, tuple[int, ...], np.ndarray], np.ndarray | None]
 
 # Up to this many pairs, a construction is cheap enough to try whenever the envelope grows.
-_CHEAP_PAIRS = 10
+CHEAP_PAIRS = 10
 # A larger block is left alone while its trace is within this factor of its label's.
 _SLACK = 4
 
@@ -70,7 +70,7 @@ def _improve(
         return W
     labels = label(W, dims)
     parts = _blocks(labels, basis)
-    cheap = max(map(len, parts)) <= _CHEAP_PAIRS
+    cheap = max(map(len, parts)) <= CHEAP_PAIRS
     due = doubled_up or (cheap and (grew or len(parts) > 1))
     fresh = np.eye(len(W), dtype=np.int64)
     for pairs in sorted(parts, key=len, reverse=True):

@@ -16,10 +16,13 @@ _SEARCH_BUDGET = 80_000_000
 _CHUNK = 200_000
 
 
-def automorphisms_within(lattice: Lattice, cost: float) -> Int[np.ndarray, "count dim dim"] | None:
+def automorphisms_within(
+    lattice: Lattice, cost: float, up_to: Int[np.ndarray, "rotations dim dim"] | None = None
+) -> Int[np.ndarray, "count dim dim"] | None:
     """A set that holds every automorphism with Tr ln^2 at most `cost`; None if it is too large.
 
-    Columns are chosen one at a time among the short lattice vectors.
+    Columns are chosen one at a time among the short lattice vectors. With `up_to`, of those that
+    differ by a sign and these rotations on the left, some are left out.
     """
     n, basis = lattice.modes, lattice.basis
     # For a given cost, the stretch and the trace are greatest when one mode takes all of it.
@@ -34,12 +37,18 @@ def automorphisms_within(lattice: Lattice, cost: float) -> Int[np.ndarray, "coun
     except AccuracyError:
         return None
     norms = ((vectors @ basis) ** 2).sum(1)
-    columns, traces = np.zeros((1, 0, 2 * n)), np.zeros(1)
+    columns, traces, budget = np.zeros((1, 0, 2 * n)), np.zeros(1), float(_SEARCH_BUDGET)
     for k, column in enumerate(order):
         ratio = np.log(np.maximum(norms, 1e-300) / gram[column, column])
         options = vectors[np.abs(ratio) <= 2 * np.log(stretch) + 1e-8].astype(float)
+        if not k and up_to is not None:
+            ranking = np.pi ** -np.arange(2 * n)
+            best = np.abs(options @ (ranking @ up_to).T).max(1)
+            share, options = len(options), options[options @ ranking >= best - 1e-9]
+            # A little over the same share of the budget as the whole search would use.
+            budget *= 2 * len(options) / share
         work = len(columns) * len(options)
-        if work > _SEARCH_BUDGET:
+        if work > budget:
             return None
         weights = upper[: k + 1, k]
         added = weights[k] * options @ basis

@@ -82,6 +82,7 @@ class LiftTable(eqx.Module):
         return self.member(self.number(matrix))
 
 
+@functools.lru_cache(maxsize=32)
 def lift_table(lattice: Lattice) -> LiftTable | None:
     """The table of this lattice, on the host; None if its logical group is too large."""
     if lattice.modes > _MAX_MODES or automorphisms.class_count_bound(lattice.dims) > _MAX_CLASSES:

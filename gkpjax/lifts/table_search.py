@@ -4,6 +4,7 @@ Rotations on either side change no cost, so the search runs over their double co
 about 700 for the 1,451,520 classes of three square qubits.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -39,7 +40,8 @@ class ClassKeys:
         """The key of rotation @ matrix, for each matrix and each rotation."""
         keys = np.zeros((len(matrices), self._rotated.shape[1]), dtype=np.int64)
         for digit in self._digits(matrices).T:
-            keys = keys * self.radix + self._rotated[digit]
+            keys *= self.radix
+            keys += self._rotated.take(digit, 0)
         return keys
 
     def coset(self, matrices: Matrices) -> Int[np.ndarray, " count"]:
@@ -134,7 +136,12 @@ def least_members(lattice: Lattice, rotations: Matrices) -> tuple[Matrices, bool
     search.relax(1)
     if len(search.best) * (2 * len(search.moves)) ** 2 <= _MAX_PAIRED_CANDIDATES:
         search.relax(2)
-    rivals = automorphisms_within(lattice, float(search.costs.max()) + 1e-9)
+    ceiling = float(search.costs.max()) + 1e-9
+    few = automorphisms_within(lattice, ceiling, up_to=rotations)
+    if few is not None and not len(copy.deepcopy(search).offer(few)):
+        return search.best, True
+    # Stored runs depend on which of equal rivals wins, and so on the order of the whole search.
+    rivals = automorphisms_within(lattice, ceiling)
     if rivals is not None:
         search.offer(rivals)
     return search.best, rivals is not None

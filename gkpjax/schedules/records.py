@@ -27,6 +27,7 @@ from .simulation import Channels
 _TOLERANCE = 1e-9
 # The most outcomes that are summed jointly in full: for one channel, and for each of many.
 _EXACT_AXES, _EXACT_AXES_PER_TRAJECTORY = 5, 3
+_SHARED_AXES = 3
 _SAMPLED_AXES = 20
 _PAIRED_CHECKS = 32
 # A sample's spread grows by about this factor with each outcome.
@@ -176,6 +177,17 @@ class Readout:
 
     def _summed(self, checks: list[Check], samples: int | None) -> _Range:
         records, values, flips = solutions(checks)
+        total = len(self.vectors)
+        if samples is None and self.count == 1 and len(records) < total <= _SHARED_AXES:
+            # The sum over all the axes, with the others left free, spares compiling another.
+            place = np.eye(total, dtype=int)
+            free = np.vstack([flips @ place[records], np.delete(place, records, 0)])
+            found = self._sum(list(range(total)), values @ place[records], free, None)
+            if found.method == "exact":
+                return found
+        return self._sum(records, values, flips, samples)
+
+    def _sum(self, records: Any, values: np.ndarray, flips: np.ndarray, samples: Any) -> _Range:
         axes, scale = len(records), 2.0 ** len(flips)
         padded = np.pad(flips.astype(float), ((0, axes - len(flips)), (0, 0)))
         weights = _RecordWeights((2,) * axes, self.phases[records] + values / 2, padded)

@@ -1,5 +1,7 @@
 """Describes the moves of a compiler as steps in phase space."""
 
+import hashlib
+
 import numpy as np
 
 from ..circuits.instructions import Gate
@@ -24,21 +26,27 @@ class Steps:
 
     def __init__(self, pauli_frame: bool) -> None:
         self.pauli_frame = pauli_frame
-        self._physical: dict[tuple, tuple[np.ndarray, np.ndarray, float, float]] = {}
+        self._shapes: dict[tuple, tuple[np.ndarray, float]] = {}
+        self._shifts: dict[tuple, tuple[np.ndarray, float]] = {}
 
     def of(self, gate: Gate, wanted: Move, applied: Move, metrics: Metrics) -> ScheduleStep:
         """`applied` is `wanted`, less any Pauli that is left to software."""
         patch, (matrix, shift) = applied.patch, (applied.gate.matrix, applied.gate.shift)
-        key = patch.lattice, hash(matrix.tobytes()), shift.tobytes()
-        shape = in_phase_space(matrix, patch.lattice)
-        shape = np.where(np.abs(shape) < 1e-13, 0.0, shape)
-        if key not in self._physical or not np.array_equal(self._physical[key][0], shape):
-            moved = shift @ patch.lattice.basis
-            moved = frozen(np.where(np.abs(moved) < 1e-13, 0.0, moved))
-            sizes = float(squeezing_db(shape)), float(np.linalg.norm(moved))
-            self._physical[key] = frozen(shape), moved, *sizes
+        key = patch.lattice, hashlib.blake2b(matrix.tobytes(), digest_size=16).digest()
+        if key not in self._shapes:
+            shape = _cleaned(in_phase_space(matrix, patch.lattice))
+            self._shapes[key] = shape, float(squeezing_db(shape))
+        if (place := (patch.lattice, shift.tobytes())) not in self._shifts:
+            moved = _cleaned(shift @ patch.lattice.basis)
+            self._shifts[place] = moved, float(np.linalg.norm(moved))
+        (shape, decibels), (moved, length) = self._shapes[key], self._shifts[place]
         left = pauli_letters(wanted.gate.shift - shift, patch.lattice) if self.pauli_frame else None
         where = gate.name, gate.qubits, gate.location, patch.labels
         return ScheduleStep(
-            *where, *self._physical[key], *metrics, tableau=gate.tableau, software_pauli=left
-        )
+            *where, shape, moved, decibels, length, *metrics, tableau=gate.tableau,
+            software_pauli=left,
+        )  # fmt: skip
+
+
+def _cleaned(array: np.ndarray) -> np.ndarray:
+    return frozen(np.where(np.abs(array) < 1e-13, 0.0, array))

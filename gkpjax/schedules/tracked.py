@@ -18,6 +18,8 @@ from .order import flattened, with_closed_sites
 from .step import ScheduleProgram, ScheduleStep
 from .stepping import Steps, pauli_letters
 
+_WINDOW = 2048
+
 
 class Compilation:
     """It ends with its `steps`, their `envelope`, and the `notices` that it adds."""
@@ -49,7 +51,10 @@ class Compilation:
 
     def _chosen(self) -> Iterator[Move]:
         progress = self._start()
-        for gate, progress.closed in self._gates:
+        for index, (gate, progress.closed) in enumerate(self._gates):
+            if not index % _WINDOW:
+                coming = [one for one, _ in self._gates[index : index + _WINDOW]]
+                self.job.compiler.foresee(progress, coming)
             yield self._choose(progress, gate, self.layout.base(gate))
 
     def _planned(self) -> Iterator[Move]:

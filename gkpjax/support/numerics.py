@@ -51,7 +51,11 @@ def complex_dtype(dtype: np.dtype) -> np.dtype:
 
 def namespace(*arrays: Any) -> Any:
     """jax.numpy if any argument is a JAX array, otherwise NumPy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        # Asking jax.Array is slow, and host code asks often.
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def aligned(*arrays: AnyArray) -> list[AnyArray]:

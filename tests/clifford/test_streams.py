@@ -43,7 +43,10 @@ def test_step_keys_are_those_of_jax():
 
 @pytest.mark.parametrize(
     ("code", "order"),
-    [(gk.square(dimension=3), 216), (gk.Code(2**0.5 * np.eye(2), gauge=[0.2, 0.4]), 24)],
+    [
+        (gk.square(dimension=3), 216),
+        (gk.Code.from_generators(2**0.5 * np.eye(2), gauge=[0.2, 0.4]), 24),
+    ],
 )
 def test_the_gates_between_products_are_uniform_and_independent(code, order):
     lattice = code.lattice

@@ -39,7 +39,7 @@ class Patch(NamedTuple):
     labels: tuple[int, ...]
 
     def inside(self, larger: "Patch") -> Int[np.ndarray, " dim"]:
-        return np.searchsorted(larger.rows, self.rows)
+        return larger.rows.searchsorted(self.rows)
 
 
 class Move(NamedTuple):
@@ -49,9 +49,11 @@ class Move(NamedTuple):
     gate: LatticeGate
 
     def on(self, larger: Patch) -> LatticeGate:
-        where, wide = self.patch.inside(larger), LatticeGate.identity(larger.lattice)
-        wide.matrix[where[:, None], where], wide.shift[where] = self.gate.matrix, self.gate.shift
-        return wide
+        where, size = self.patch.inside(larger), len(larger.rows)
+        matrix, shift = np.zeros((size, size)), np.zeros(size)
+        matrix.flat[:: size + 1] = 1
+        matrix[where[:, None], where], shift[where] = self.gate.matrix, self.gate.shift
+        return LatticeGate(matrix, shift)
 
 
 class Site(NamedTuple):
@@ -117,6 +119,11 @@ def _shared(lattice: Lattice) -> Lattice:
     return lattice
 
 
+@functools.lru_cache(maxsize=256)
+def _signs(gate: LatticeGate, lattice: Lattice) -> np.ndarray:
+    return phases(gate, lattice)
+
+
 def in_phase_space(matrices: np.ndarray, lattice: Lattice) -> Float[np.ndarray, "*batch dim dim"]:
     return matrices if lattice.is_square else physical(matrices, lattice.basis.T)
 
@@ -144,6 +151,7 @@ class Layout:
         self._small_patch = functools.lru_cache(maxsize=2**14)(self._new_patch)
         self._large_patch = functools.lru_cache(maxsize=4)(self._new_patch)
         self._small_lattice = functools.lru_cache(maxsize=256)(self._new_lattice)
+        self._located = functools.lru_cache(maxsize=2**12)(self.locate)
         self._bases: dict[tuple, tuple[Gate, LatticeGate]] = {}
 
     @functools.cached_property
@@ -200,7 +208,7 @@ class Layout:
 
     def base(self, gate: Gate) -> Move:
         """The least-squeezing known implementation of a gate, on its own sites."""
-        patch, qubits = self.locate(gate.qubits)
+        patch, qubits = self._located(tuple(gate.qubits))
         key = id(gate.tableau), patch.lattice, qubits
         if key not in self._bases:
             action = embedded(patch.lattice, from_tableau(gate.tableau), qubits)
@@ -214,7 +222,9 @@ class Layout:
         if patch.sites == keep.sites:
             return move
         differs = gate.matrix != np.eye(len(patch.rows))
-        changed = differs.any(0) | differs.any(1) | (np.abs(gate.shift) > 1e-9)
+        changed = (differs | differs.T).any(0) | (np.abs(gate.shift) > 1e-9)
+        if changed.all():
+            return move
         smaller = self.patch([*keep.sites, *self.site_of_row[patch.rows[changed]]])
         where = smaller.inside(patch)
         return Move(smaller, LatticeGate(gate.matrix[where[:, None], where], gate.shift[where]))
@@ -222,5 +232,6 @@ class Layout:
     def signed(self, base: Move, patch: Patch, matrix: np.ndarray) -> Move:
         """A matrix of the logical class of `base`, with the shift that gives it the same signs."""
         patch, bare = self.trimmed(Move(patch, LatticeGate(matrix, 0 * matrix[0])), base.patch)
-        wanted = phases(base.on(patch), patch.lattice)
+        wanted = np.zeros(len(patch.rows))
+        wanted[base.patch.inside(patch)] = _signs(base.gate, base.patch.lattice)
         return Move(patch, with_phases(bare.matrix, wanted, patch.lattice))

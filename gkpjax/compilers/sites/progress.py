@@ -16,6 +16,8 @@ from .tracking import Envelope
 WHOLE_MODES = 3
 # Walks longer than one generator are listed on at most this many modes.
 WINDOW_MODES = 4
+# Lifts on the whole layout that were made ahead of their gates, with their costs, by label.
+Foreseen = dict[bytes, tuple[np.ndarray, float]]
 
 
 @dataclasses.dataclass
@@ -33,6 +35,7 @@ class Progress:
     closing: bool = False
     closed: frozenset[int] = frozenset()
     confined: bool = False
+    foreseen: Foreseen = dataclasses.field(default_factory=dict)
     _allowed: dict[tuple, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property

@@ -8,7 +8,6 @@ import numpy as np
 from ...lattice.action import LatticeGate, shortest
 from ...lattice.automorphisms import mode_links, squeezing_cost
 from ...lattice.lattice import Lattice, connected_groups
-from ...lifts.descent import squared_norm
 from ...lifts.modular import LARGEST_ENTRY
 from ...lifts.table import lift_table
 from .layout import Layout, Move, Patch, in_phase_space
@@ -31,6 +30,17 @@ def _dual(lattice: Lattice) -> Lattice:
 def less_paulis(shift: np.ndarray, lattice: Lattice) -> np.ndarray:
     """The shortest shift that differs from this one by a logical Pauli."""
     return shortest(shift * lattice.d, _dual(lattice)) / lattice.d
+
+
+def cost_of(matrix: np.ndarray, lattice: Lattice) -> float:
+    """Tr ln^2(M M^T). A compiler and the envelope often ask for the same one in turn."""
+    return _cost(np.asarray(matrix, float).tobytes(), lattice)
+
+
+@functools.lru_cache(maxsize=2)
+def _cost(entries: bytes, lattice: Lattice) -> float:
+    matrix = np.frombuffer(entries).reshape(lattice.basis.shape)
+    return float(squeezing_cost(in_phase_space(matrix, lattice)))
 
 
 class Envelope:
@@ -56,11 +66,15 @@ class Envelope:
 
     def region(self, patch: Patch) -> Patch:
         """The patch, with every site that the envelope entangles with it."""
+        if not self._block.any():
+            return self.layout.whole
         met = np.zeros(len(self._block), bool)
         met[self._block[list(patch.sites)]] = True
         return self.layout.patch(np.flatnonzero(met[self._block]).tolist())
 
     def on(self, region: Patch) -> LatticeGate:
+        if len(region.rows) == len(self.shift):
+            return LatticeGate(self.matrix.copy(), self.shift.copy())
         return LatticeGate(self.matrix[region.rows[:, None], region.rows], self.shift[region.rows])
 
     def restart(self, patch: Patch) -> None:
@@ -95,33 +109,33 @@ class Envelope:
         return Move(patch, gate)
 
     def _multiply(self, patch: Patch, gate: LatticeGate) -> None:
-        rows, before = patch.rows, self.matrix[patch.rows]
-        self.shift[rows] = gate.matrix @ self.shift[rows] + gate.shift
-        largest = max((np.abs(gate.matrix) @ np.abs(before)).max(), np.abs(self.shift[rows]).max())
+        rows, before = patch.rows, self.matrix.take(patch.rows, 0)
+        self.shift[rows] = shift = gate.matrix @ self.shift[rows] + gate.shift
+        largest = max((np.abs(gate.matrix) @ np.abs(before)).max(), *map(abs, shift.tolist()))
         if largest > LARGEST_ENTRY:
             self.overflowed = True
             return
         self._history[rows] = gate.matrix @ self._history[rows]
         self._history += self.shift
-        centre = self.shift[rows] @ patch.lattice.basis
-        self._distance[list(patch.modes)] = (centre**2).reshape(2, -1).sum(0)
+        squares, modes = (shift @ patch.lattice.basis) ** 2, len(patch.modes)
+        self._distance[list(patch.modes)] = squares[:modes] + squares[modes:]
         after = gate.matrix @ before
-        if not np.array_equal(after, before):
+        if (after != before).any():
             self.matrix[rows] = after
             self._measure(self.region(patch))
 
     def _measure(self, region: Patch) -> None:
         owner = self.layout.site_of_row[region.rows[: len(region.modes)]]
-        links = mode_links(self.on(region).matrix != 0) | (owner[:, None] == owner)
-        joined = links.all(0).any() or links.all(1).any()
-        for group in [range(len(owner))] if joined else connected_groups(links):
-            block = self.layout.patch(owner[list(group)].tolist())
-            sites, matrix = list(block.sites), self.on(block).matrix
-            shape = in_phase_space(matrix, block.lattice)
-            cost = float(squeezing_cost(shape))
+        whole = self.on(region).matrix
+        links = mode_links(whole != 0) | (owner[:, None] == owner)
+        joined = links.all() or links.all(0).any() or links.all(1).any()
+        groups = () if joined else connected_groups(links)
+        for block in [self.layout.patch(owner[list(g)].tolist()) for g in groups] or [region]:
+            sites, matrix = np.array(block.sites), whole if joined else self.on(block).matrix
+            shape, cost = in_phase_space(matrix, block.lattice), cost_of(matrix, block.lattice)
             self._block[sites], self._proven[sites] = sites[0], self._is_least(block, matrix, cost)
             self._cost[sites], self._trace[sites] = 0, 0
-            self._cost[sites[0]], self._trace[sites[0]] = cost, squared_norm(shape)
+            self._cost[sites[0]], self._trace[sites[0]] = cost, np.vdot(shape, shape)
 
     def _is_least(self, block: Patch, matrix: np.ndarray, cost: float) -> bool:
         if cost < TIE:
