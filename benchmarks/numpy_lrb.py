@@ -24,7 +24,7 @@ def package_words(sequences, length, seed=0):
     return np.asarray(drawn).astype(np.int64)
 
 
-def envelopes(code, words):
+def envelopes(code, words, by_products):
     """The (M, mu) of every sequence after each step. The last step inverts the others."""
     lattice, axes = code.lattice, np.arange(2 * code.modes)
     table = lift_table(lattice)
@@ -40,18 +40,20 @@ def envelopes(code, words):
         else:
             matrix = member(first % len(cosets) * rotations + second % rotations)
             pauli = ((second // rotations)[:, None] >> axes & 1) / 2
-            moved = with_phases(matrix, base_phases(matrix, lattice) + pauli, lattice) @ product
-            product = with_phases(
-                member(table.number(moved.matrix)), phases(moved, lattice), lattice
-            )
+            if by_products:
+                product = LatticeGate(matrix, pauli)
+            else:
+                moved = with_phases(matrix, base_phases(matrix, lattice) + pauli, lattice) @ product
+                lifted = member(table.number(moved.matrix))
+                product = with_phases(lifted, phases(moved, lattice), lattice)
         nudge = 1.0 - 2 * (signs[:, None] >> axes & 1)
         yield product.matrix, 2**0.5 * shortest(product.shift, lattice, nudge)
 
 
-def survival(code, words, epsilon, transmissivity):
+def survival(code, words, epsilon, transmissivity, by_products=False):
     covariance = drift = 0
     root = transmissivity**0.5
-    for matrix, shift in envelopes(code, words):
+    for matrix, shift in envelopes(code, words, by_products):
         undo = symplectic_inverse(matrix)
         covariance = transmissivity * covariance + undo @ undo.swapaxes(1, 2)
         drift = root * drift + (root - 1) * np.einsum("sij,sj->si", undo, shift)

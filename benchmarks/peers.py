@@ -25,7 +25,7 @@ STRAWBERRY_PYTHON = Path(os.environ.get("STRAWBERRY_PYTHON", HERE.parent / ".ven
 
 
 def first_gates(code, words):
-    frames = [gk.Gaussian(m[0], s[0]) for m, s in numpy_lrb.envelopes(code, words[..., :1])]
+    frames = [gk.Gaussian(m[0], s[0]) for m, s in numpy_lrb.envelopes(code, words[..., :1], False)]
     before = [gk.Gaussian(np.eye(2 * code.modes)), *frames[:-1]]
     gates = [now @ earlier.inverse() for now, earlier in zip(frames, before, strict=True)]
     return gk.Gaussian([g.symplectic for g in gates], [g.shift for g in gates])
@@ -60,11 +60,16 @@ def measure():
             gk.run_lrb, code, compilers=["lift"], lengths=[LENGTH], epsilon=EPSILON,
             transmissivity=TRANSMISSIVITY, tolerance=1e-10,
         )  # fmt: skip
-        first, mean = (run(sequences=n)["lift"].survival[0] for n in (1, NUMPY_SEQUENCES))
-        plain = functools.partial(numpy_lrb.survival, code, words, EPSILON, TRANSMISSIVITY)
-        times = best_in_turns(functools.partial(run, sequences=SEQUENCES), plain, 7)
-        ours, theirs = times[0] / SEQUENCES, times[1] / NUMPY_SEQUENCES
-        rows.append(row("vectorised NumPy", modes, ours, theirs, plain().mean() - mean, "3x"))
+        first = run(sequences=1)["lift"].survival[0]
+        peers = [("vectorised NumPy", "gates", "8x" if modes == 3 else "3x")]
+        peers += [("NumPy that draws products too", "auto", "")] * (modes == 3)
+        for peer, stream, target in peers:
+            mean = run(sequences=NUMPY_SEQUENCES, stream=stream)["lift"].survival[0]
+            job = code, words, EPSILON, TRANSMISSIVITY, stream == "auto"
+            plain = functools.partial(numpy_lrb.survival, *job)
+            times = best_in_turns(functools.partial(run, sequences=SEQUENCES), plain, 7)
+            ours, theirs = times[0] / SEQUENCES, times[1] / NUMPY_SEQUENCES
+            rows.append(row(peer, modes, ours, theirs, plain().mean() - mean, target))
         gates = first_gates(code, words)
         if modes < 3 and STRAWBERRY_PYTHON.exists():
             theirs, value = strawberry_fields(gates)

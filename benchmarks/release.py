@@ -1,5 +1,6 @@
 """Whole jobs beside release 1.0.0, in processor time. `make benchmark` installs it in .venv-1.0."""
 
+import json
 import os
 import re
 import resource
@@ -12,19 +13,7 @@ from timing import duration
 
 ROOT = Path(__file__).parents[1]
 PYTHONS = sys.executable, os.environ.get("GKPJAX_RELEASE", str(ROOT / ".venv-1.0/bin/python"))
-# A difference of two warm runs in one process, so that set-up cancels.
-KERNELS = """
-import time, gkpjax as gk
-def seconds(lengths):
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        gk.run_lrb(gk.square(3), compilers=["lift"], lengths=lengths, sequences=2048)
-        times.append(time.process_time() - start)
-    return min(times) / 2048
-one = seconds([100])
-print((seconds([100, 600]) - seconds([100, 101])) / 499, (seconds(range(96, 105)) - one) / 8, one)
-"""
+JOBS = str(Path(__file__).with_name("release_jobs.py"))
 
 
 def run(python, cache, *arguments):
@@ -67,7 +56,25 @@ def measure() -> list[tuple[str, str, str]]:
     rows.append(
         row("The README's first example, repeated", *repeated(["-c", example], 2)[1], "2.5x")
     )
-    with tempfile.TemporaryDirectory() as cache:
-        kernels = [map(float, run(python, cache, "-c", KERNELS)[1].split()) for python in PYTHONS]
     names = "A `lift` step on 3 modes", "Its readout under loss", "A 100-gate sequence on 3 modes"
-    return rows + list(map(row, names, *kernels, ("2.7x", "5x", "3x")))
+    rows += map(row, names, *inside("sequences", 3), ("2.7x", "5x", "3x"))
+    for modes in 4, 6, 8:
+        ours, theirs = inside("sequences", modes)
+        rows.append(row(f"A `lift` step on {modes} modes", ours[0], theirs[0], "30x"))
+        rows.append(row(f"A 100-gate sequence on {modes} modes", ours[2], theirs[2], "10x"))
+    for qubits, target in (3, "3x"), (8, "6x"):
+        (ours, *mild), (theirs, *before) = inside("circuit", qubits)
+        rows.append(
+            row(f"`compile_circuit`, 10,000 gates on {qubits} qubits", ours, theirs, target)
+        )
+        changes = [f"{a / b - 1:+.0%}" for a, b in zip(mild, before, strict=True)]
+        sizes = "dB", "shift", "envelope Tr ln^2", "trace"
+        text = "; ".join(map("{} {}, {}".format, sizes, changes[::2], changes[1::2]))
+        rows.append(("Its steps' mean and greatest size", text, "at most +15%"))
+    return rows
+
+
+def inside(*job):
+    """The figures of a job that times itself, from each side."""
+    with tempfile.TemporaryDirectory() as cache:
+        return [json.loads(run(python, cache, JOBS, *map(str, job))[1]) for python in PYTHONS]

@@ -12,7 +12,6 @@ import stim
 from ..support.errors import InputError, Notice
 from .circuit import Circuit
 from .limits import read_text
-from .qasm.reader import read_qasm
 from .qiskit_reader import read_qiskit
 from .stim_reader import read_stim
 from .stim_writer import stim_text
@@ -81,6 +80,9 @@ def _read_file(path: Path, keep_noise: bool) -> Circuit:
     text = read_text(path)
     if not _is_qasm(text, path.suffix.lower()):
         return read_stim(text, keep_noise=keep_noise)
+    # Its parser takes as long to import as the rest of the package.
+    from .qasm.reader import read_qasm
+
     try:
         return read_qasm(text, path.parent)
     except RecursionError:

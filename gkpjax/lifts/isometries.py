@@ -37,18 +37,16 @@ def automorphisms_within(
     except AccuracyError:
         return None
     norms = ((vectors @ basis) ** 2).sum(1)
-    columns, traces, budget = np.zeros((1, 0, 2 * n)), np.zeros(1), float(_SEARCH_BUDGET)
+    columns, traces = np.zeros((1, 0, 2 * n)), np.zeros(1)
     for k, column in enumerate(order):
         ratio = np.log(np.maximum(norms, 1e-300) / gram[column, column])
         options = vectors[np.abs(ratio) <= 2 * np.log(stretch) + 1e-8].astype(float)
         if not k and up_to is not None:
             ranking = np.pi ** -np.arange(2 * n)
             best = np.abs(options @ (ranking @ up_to).T).max(1)
-            share, options = len(options), options[options @ ranking >= best - 1e-9]
-            # A little over the same share of the budget as the whole search would use.
-            budget *= 2 * len(options) / share
+            options = options[options @ ranking >= best - 1e-9]
         work = len(columns) * len(options)
-        if work > budget:
+        if work > _SEARCH_BUDGET:
             return None
         weights = upper[: k + 1, k]
         added = weights[k] * options @ basis

@@ -137,7 +137,7 @@ def least_members(lattice: Lattice, rotations: Matrices) -> tuple[Matrices, bool
     if len(search.best) * (2 * len(search.moves)) ** 2 <= _MAX_PAIRED_CANDIDATES:
         search.relax(2)
     ceiling = float(search.costs.max()) + 1e-9
-    few = automorphisms_within(lattice, ceiling, up_to=rotations)
+    few = automorphisms_within(lattice, ceiling, rotations) if lattice.modes == 2 else None
     if few is not None and not len(copy.deepcopy(search).offer(few)):
         return search.best, True
     # Stored runs depend on which of equal rivals wins, and so on the order of the whole search.
