@@ -16,8 +16,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 TOPICS = (
-    "release", "steps", "peers", "circuits", "gradients", "scaling", "corrections", "sampling",
-    "decoding", "published",
+    "release", "steps", "pools", "peers", "circuits", "gradients", "scaling", "corrections",
+    "sampling", "decoding", "published",
 )  # fmt: skip
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 

@@ -41,7 +41,7 @@ def _built(lattice: Lattice) -> dict[str, np.ndarray]:
     generator, modes = np.random.default_rng(0), lattice.modes
     labels = random_labels(lattice.dims, generator, PARTS * PART_SIZE)
     # Few modes have few lifts to choose from, and many make each candidate slow.
-    effort = 4 if modes <= 6 else 8 if modes <= 8 else 1
+    effort = 4 if modes <= 6 else 10 if modes <= 8 else 1
     lifts = construct_lifts(labels, lattice.dims, lattice.basis.T, effort=effort)
     rotations = generator.choice(rotation_generators(lattice), _ROTATIONS)
     for _ in range(_MIXING_ROUNDS):

@@ -90,7 +90,7 @@ def test_batched_sequences_are_those_of_a_run():
 
 def test_host_steps_that_cannot_fit_are_refused_at_once():
     with pytest.raises(gk.InputError, match="fewer sequences"):
-        gk.best_lrb_epsilon(gk.square(4), LOSS, sequences=2_000_000)
+        gk.best_lrb_epsilon(gk.square(4), LOSS, sequences=2_000_000, compiler="constant")
 
 
 class Extra(gk.Compiler):

@@ -1,0 +1,40 @@
+"""A long circuit's lifts are made in batches. Gate by gate is the reference."""
+
+import numpy as np
+import pytest
+import stim
+
+import gkpjax as gk
+
+
+class GateByGate(gk.LiftCompiler):
+    def foresee(self, progress, gates):
+        pass
+
+
+def both(qubits, gates):
+    generator, circuit = np.random.default_rng(qubits), stim.Circuit()
+    for name in generator.choice(["H", "S", "X", "CX", "CZ"], gates):
+        circuit.append(name, generator.permutation(qubits)[: len(name)].tolist())
+    compilers = "lift", GateByGate(gk.square(qubits))
+    return circuit, *(gk.compile_circuit(circuit, compiler=one) for one in compilers)
+
+
+def test_batched_table_lifts_are_the_same():
+    _, batched, plain = both(3, 200)
+    for one, other in zip(batched.steps, plain.steps, strict=True):
+        assert (one.modes, one.envelope_squeezing) == (other.modes, other.envelope_squeezing)
+        assert np.array_equal(one.symplectic, other.symplectic)
+        assert np.array_equal(one.shift, other.shift)
+
+
+def test_carried_lifts_perform_the_circuit_and_are_as_mild(monkeypatch):
+    monkeypatch.setattr("gkpjax.schedules.tracked._WINDOW", 150)
+    circuit, batched, plain = both(5, 300)
+    gates, product = batched.gates(), gk.Gaussian(np.eye(10))
+    for index in range(len(batched.steps)):
+        product = gates[index] @ product
+    assert gk.logical_action(gk.square(5), product).tableau() == circuit.to_tableau()
+    for size in "squeezing_db", "envelope_trace":
+        ours, theirs = (np.mean([getattr(s, size) for s in one.steps]) for one in (batched, plain))
+        assert ours != theirs and ours == pytest.approx(theirs, rel=0.15)
