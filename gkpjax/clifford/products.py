@@ -6,7 +6,7 @@ directly, and the gate between two of them is worked out only for a compiler tha
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from ..lattice.action import LatticeGate, base_phases, with_phases
 from ..lattice.lattice import Lattice
 from ..lifts.pool import PART_SIZE, PARTS, LiftPool, lift_pool
 from ..support.draws import lot_of, sequence_key, step_keys
-from ..support.numerics import AnyArray, cast, matmul, random_words
+from ..support.numerics import cast, matmul, random_words
 from .steps import Step, Steps, TableSteps, relift
 
 
@@ -77,14 +77,14 @@ def pool_products(lattice: Lattice, dtype: np.dtype) -> PoolProducts:
 
 def products_on_host(lattice: Lattice, seed: int, indices: Sequence[int], time: int) -> LatticeGate:
     """What a kernel draws from the pool for these sequences."""
-    where = np.uint32(seed), np.array(indices, np.uint32), np.int32(time)
+    where = np.array(seed, np.uint32), np.array(indices, np.uint32), np.array(time, np.int32)
     with jax.ensure_compile_time_eval():
-        drawn = _products(pool_products(lattice, jnp.result_type(float)), *map(np.asarray, where))
+        drawn = _products(pool_products(lattice, jnp.result_type(float)), *where)
     return jax.tree.map(lambda part: np.asarray(part, float), drawn)
 
 
 @eqx.filter_jit
-def _products(steps: PoolProducts, seed: Array, indices: AnyArray, time: Array) -> LatticeGate:
+def _products(steps: PoolProducts, seed: Any, indices: Any, time: Any) -> LatticeGate:
     def one(index: Array) -> LatticeGate:
         key = sequence_key(seed, index)
         return steps.product(time, step_keys(key, time)[0], lot_of(key, index))[0]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..lattice.lattice import Lattice
-from ..lifts.table import lift_table
+from ..lifts.table import has_table
 from ..support.errors import unknown_name
 from .products import TableProducts, pool_products
 from .protocol import Gates, OwnGates
@@ -47,6 +47,6 @@ def chosen_stream(
     uniform = gates == "clifford" and interleaved is None
     if stream == "gates" or not uniform or lattice.modes < _LEAST_MODES:
         return named("gates")
-    if lift_table(lattice) is not None:
+    if has_table(lattice):
         return named("products")
     return named("gates" if corrected or max(lattice.dims) > _LARGEST_POOLED else "pool")

@@ -85,17 +85,27 @@ class LiftTable(eqx.Module):
 @functools.lru_cache(maxsize=32)
 def lift_table(lattice: Lattice) -> LiftTable | None:
     """The table of this lattice, on the host; None if its logical group is too large."""
-    if lattice.modes > _MAX_MODES or automorphisms.class_count_bound(lattice.dims) > _MAX_CLASSES:
+    if not has_table(lattice):
         return None
     return _table(Lattice(lattice.basis, lattice.dims, [0] * (2 * lattice.modes)))
 
 
-@functools.lru_cache(maxsize=32)
-def _table(lattice: Lattice) -> LiftTable | None:
+def has_table(lattice: Lattice) -> bool:
+    """Found without building it."""
+    if lattice.modes > _MAX_MODES:
+        return False
     classes = automorphisms.class_count_bound(lattice.dims)
-    rotations = automorphisms.class_representatives(rotation_generators(lattice), lattice.dims)
-    if classes > _MAX_COSETS * len(rotations):
-        return None
+    return classes <= _MAX_CLASSES and classes <= _MAX_COSETS * len(_rotations(lattice))
+
+
+@functools.lru_cache(maxsize=32)
+def _rotations(lattice: Lattice) -> Matrices:
+    return automorphisms.class_representatives(rotation_generators(lattice), lattice.dims)
+
+
+@functools.lru_cache(maxsize=32)
+def _table(lattice: Lattice) -> LiftTable:
+    classes, rotations = automorphisms.class_count_bound(lattice.dims), _rotations(lattice)
     keys = ClassKeys(lattice, rotations)
 
     def searched() -> dict[str, np.ndarray]:

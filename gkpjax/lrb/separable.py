@@ -108,7 +108,7 @@ def _contracted(
         for axis, slot in enumerate(chosen):
             a, b, c = (part[axis][slot] for part in tables)
             real, imag, size = real * a - imag * b, real * b + imag * a, size * c
-        slope = sum(2 * form[last, axis] * k[axis] for axis in range(last))
+        slope: Any = sum(2 * form[last, axis] * k[axis] for axis in range(last))
         inner = signed[None] * (slope[:, None] + form[last, last] * signed[None])
         gaussian = jnp.exp(-quadratic(form[:last, :last], k)[:, None] - inner)
         rows = (real, imag, size)

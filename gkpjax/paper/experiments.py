@@ -55,7 +55,8 @@ def studies(quick: bool) -> dict[str, dict[str, Any]]:
             "initial": "random",
         },
     }
-    shared = {"epsilon": EPSILON, "sequences": 64 if quick else 2048}
+    # The figures in the manual are those of this stream.
+    shared = {"epsilon": EPSILON, "sequences": 64 if quick else 2048, "stream": "gates"}
     return {name: grid | shared for name, grid in grids.items()}
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 import jax
@@ -35,7 +36,7 @@ _SAMPLE_BYTES = 256
 def collect(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
     """One result for each distinct point."""
     with jax.enable_x64(points[0].precision == "float64"):
-        points = _as_begun(points, effort)
+        points = _as_begun(points, effort.out)
         described = [describe(point, stored=effort.out is not None) for point in points]
         with resumed(described, effort, CURVES) as run:
             for group in _grouped(
@@ -57,9 +58,9 @@ def collect(points: Sequence[Settings], effort: Effort) -> list[LRBResult]:
     return told_apart([result(*entry) for entry in run.wanted])
 
 
-def _as_begun(points: Sequence[Settings], effort: Effort) -> Sequence[Settings]:
+def _as_begun(points: Sequence[Settings], out: Path | None) -> Sequence[Settings]:
     """A file that names no stream was drawn gate by gate, and goes on so."""
-    begun = devices.on_first_process(lambda: first_points(effort.out)) if effort.out else {}
+    begun = devices.on_first_process(lambda: first_points(out)) if out else {}
     if not begun or any("stream" in point for point in begun.values()):
         return points
     return [dataclasses.replace(p, stream=p.stream._replace(name="gates")) for p in points]

@@ -186,7 +186,7 @@ class Chunk:
         """
         if noise not in self._closed:
             self._closed[noise] = self._close(noise)
-        closed = self._closed[noise]
+        closed: Any = self._closed[noise]
         reading = self._call(programs.read, reader, closed, self._wanted)
         parts = reading.survival, reading.bound, reading.flagged
         return Samples(*parts, closed.metrics, closed.peak_metrics)
@@ -212,7 +212,7 @@ class Chunk:
         form = jax.tree.structure(arguments[0]) if function is programs.read else None
         if (key := (function, *self._shape, form)) not in engine._programs:
             program = remembered(function, devices.one_share(engine.mesh, split, arguments))
-            call = engine.mesh, program, split, *arguments
+            call: tuple = engine.mesh, program, split, *arguments
             if (needed := devices.working_memory(*call, options=options)) > engine.memory:
                 raise OverBudget(needed)
             engine._programs[key] = program
