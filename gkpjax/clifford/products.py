@@ -16,8 +16,8 @@ from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from ..lattice.action import LatticeGate, base_phases, with_phases
 from ..lattice.lattice import Lattice
-from ..lifts.pool import PART_SIZE, PARTS, LiftPool, lift_pool
-from ..support.draws import lot_of, sequence_key, step_keys
+from ..lifts.pool import PART_SIZE, LiftPool, lift_pool
+from ..support.draws import PARTS, lot_of, sequence_key, step_keys
 from ..support.numerics import cast, matmul, random_words
 from .steps import Step, Steps, TableSteps, relift
 

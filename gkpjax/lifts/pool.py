@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from ..lattice.lattice import Lattice
 from ..support import cache
+from ..support.draws import PARTS
 from ..support.numerics import AnyArray
 from .construction import construct_lifts
 from .isometries import rotation_generators
@@ -15,9 +16,7 @@ from .table import cache_name
 from .table_search import lattice_cost
 from .uniform import random_labels
 
-# A sequence draws from one part alone. Sequences of different parts are then independent, pool
-# and all, and the spread between the parts holds the pool's own error.
-PARTS, PART_SIZE = 32, 64
+PART_SIZE = 64
 _ROTATIONS, _MIXING_ROUNDS = 256, 24
 
 

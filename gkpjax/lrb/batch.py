@@ -17,7 +17,6 @@ from ..compilers.base import Compiler
 from ..corrections.base import Correction
 from ..decoders.base import Decoder
 from ..decoders.readout import is_tracked
-from ..lifts.pool import PARTS
 from ..noise.averaging import mirrored_mean
 from ..noise.channels import Dephasing, RandomRotation
 from ..noise.description import Noise, as_operations, is_random
@@ -26,6 +25,7 @@ from ..noise.timed import TimedDephasing, in_nominal_step
 from ..states.estimate import Estimate, resolve_tolerance
 from ..states.state import GridState, require_state, with_slip
 from ..support import checks
+from ..support.draws import PARTS
 from ..support.errors import InputError, Notice
 from ..support.numerics import cast, float_dtype
 from ..support.validity import kerr_notices, sbs_notices

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..lifts.pool import PARTS
+from ..support.draws import PARTS
 from .curves import Column, Curve
 from .modelled import COLUMNS, Counts
 

@@ -82,7 +82,8 @@ class Engine:
         tracked, tolerance = point.frame == "tracked", cast(point.tolerance, self.dtype)
         kernel, accuracy = self.kernels[name], (float(point.epsilon.min()), point.tolerance)
         parts = point.chosen_decoder, point.code, point.compilers[name], kernel.noise
-        decoder = fastest_decoder(*parts, *accuracy)
+        # Files of the first release are extended with the very figures that it gives.
+        decoder = fastest_decoder(*parts, *accuracy, same_bound=point.stream.name == "gates")
         reader = Reader(point.state, decoder, tracked, tolerance, point.initial)
         return self.placed(reader)
 

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+# A sequence draws from one part of a pool alone. Sequences of different parts are then independent,
+# pool and all, and the spread between the parts holds the pool's own error.
+PARTS = 32
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 

@@ -14,8 +14,8 @@ from gkpjax.clifford.logical import action_of
 from gkpjax.clifford.streams import Stream, chosen_stream
 from gkpjax.lattice.action import LatticeGate
 from gkpjax.lattice.automorphisms import squeezing_cost
-from gkpjax.lifts.pool import PART_SIZE, PARTS, lift_pool
-from gkpjax.support.draws import lot_of, sequence_key, step_keys
+from gkpjax.lifts.pool import PART_SIZE, lift_pool
+from gkpjax.support.draws import PARTS, lot_of, sequence_key, step_keys
 
 
 def walked(stream, sequences, length, seed=0):

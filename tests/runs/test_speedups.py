@@ -8,17 +8,20 @@ import gkpjax as gk
 from gkpjax.runs import traces
 
 
-def test_the_separable_readout_is_the_whole_sum():
-    code = gk.direct_sum(gk.square(), gk.hexagonal(dimension=3))
+@pytest.mark.parametrize("stream", [pytest.param("gates", marks=pytest.mark.slow), "products"])
+def test_the_separable_readout_is_the_whole_sum(stream, monkeypatch):
+    monkeypatch.setattr("gkpjax.clifford.streams._LEAST_MODES", 2 + (stream == "gates"))
+    gauged = gk.Code.from_generators(2**0.5 * np.eye(2), gauge=[0.3, 0.5])
+    code = gk.direct_sum(gauged, gk.hexagonal(dimension=3))
     options = {"epsilon": [0.08, 0.15], "initial": "random", "lengths": [0, 3, 40], "sequences": 32}
     options |= {"transmissivity": 0.99, "compilers": ["lift"]}
 
     class Plain(gk.HomodyneDecoder):
         pass
 
-    fast, plain = (
-        gk.run_lrb(code, decoder=one, **options)["lift"] for one in ("homodyne", Plain())
-    )
+    results = [gk.run_lrb(code, decoder=one, **options) for one in ("homodyne", Plain())]
+    fast, plain = (result["lift"] for result in results)
+    assert results[0].coordinates()["stream"] == stream
     np.testing.assert_allclose(fast.survival, plain.survival, atol=1e-10)
     assert not fast.flagged.any()
     assert fast.error_bound.max() < 1e-8

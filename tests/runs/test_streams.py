@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gkpjax as gk
-from gkpjax.lifts.pool import PARTS
 from gkpjax.results.tally import Block, Tally
+from gkpjax.support.draws import PARTS
 
 
 def run(modes=3, **options):

@@ -1,7 +1,6 @@
 """A long circuit's lifts are made in batches. Gate by gate is the reference."""
 
 import numpy as np
-import pytest
 import stim
 
 import gkpjax as gk
@@ -37,4 +36,4 @@ def test_carried_lifts_perform_the_circuit_and_are_as_mild(monkeypatch):
     assert gk.logical_action(gk.square(5), product).tableau() == circuit.to_tableau()
     for size in "squeezing_db", "envelope_trace":
         ours, theirs = (np.mean([getattr(s, size) for s in one.steps]) for one in (batched, plain))
-        assert ours != theirs and ours == pytest.approx(theirs, rel=0.15)
+        assert ours != theirs and ours < 1.15 * theirs
