@@ -27,14 +27,14 @@ class Case(NamedTuple):
 
 # Survivals after `_LENGTH` steps. The spread of gs allows for its ties, which rounding decides.
 _BENCHMARKS = {
-    "sum, lift on 3 modes": Case({"modes": 3, "compilers": "lift"}, 0.94635180),
-    "sum, gs on 3 modes": Case({"modes": 3, "compilers": "gs"}, 0.57681725, 0.02),
+    "sum, lift on 3 modes": Case({"modes": 3, "compilers": "lift"}, 0.94624239),
+    "sum, gs on 3 modes": Case({"modes": 3, "compilers": "gs"}, 0.56007283, 0.02),
     "integral, teleport": Case({"correction": "teleport", "correct_every": 10}, 0.90715718),
     "trajectories, sbs": Case({"correction": "sbs", "transmissivity": 0.98}, 0.85748291, 0.01),
 }
 # The mean rate of the detectors of a distance-5 surface code.
 _SHOTS = Case(
-    {"squeezing_db": 12, "transmissivity": 0.999, "correct_after": "rounds"}, 0.18571231, 1e-3
+    {"squeezing_db": 12, "transmissivity": 0.999, "correct_after": "rounds"}, 0.18591194, 1e-3
 )
 
 

@@ -66,14 +66,14 @@ def test_the_shapes_for_an_accelerator_give_the_same_curves(monkeypatch):
 
 
 @pytest.mark.slow
-def test_doctor_reports_a_wrong_value(cli, monkeypatch):
+def test_doctor_passes_its_stored_values_and_reports_a_wrong_one(cli, monkeypatch):
     from gkpjax.runs import doctor
 
     right = doctor._BENCHMARKS["integral, teleport"]
-    cases = {"right": right, "wrong": right._replace(value=right.value + 1e-6)}
+    cases = doctor._BENCHMARKS | {"wrong": right._replace(value=right.value + 1e-6)}
     monkeypatch.setattr(doctor, "_BENCHMARKS", cases)
     monkeypatch.setattr(doctor, "_ROUNDING", {"float64": 1e-7})
-    monkeypatch.setattr(doctor, "_rate", lambda run, least, most: run(least) or 1.0)
+    monkeypatch.setattr(doctor, "_rate", lambda run, least, most: (least > 8 and run(least)) or 1.0)
     status, out, _ = cli("doctor")
     verdicts = [line.split(" | ")[4] for line in out.splitlines() if "/s |" in line]
-    assert (status, verdicts) == (1, ["ok", "FAILED", "ok"])
+    assert (status, verdicts) == (1, ["ok"] * 4 + ["FAILED", "ok"])
