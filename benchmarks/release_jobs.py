@@ -5,7 +5,7 @@ import sys
 import time
 
 import numpy as np
-from circuits import random_circuit
+from workloads import random_circuit
 
 import gkpjax as gk
 
