@@ -18,46 +18,50 @@ from jaxtyping import Array, Float, Int
 from ..support.linalg import completed_squares, unit_lower_inverse
 from ..support.numerics import matvec
 
-Term = Callable[[Any, Any, Int[Array, ""]], Float[Array, " outputs"]]
+Term = Callable[[Any, Any, Int[Array, ""]], Any]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def dynamic_sum(term: Term, params: Any, plan: Any, count: Int[Array, ""]) -> Array:
+def dynamic_sum(term: Term, params: Any, plan: Any, count: Int[Array, ""]) -> Any:
     """The sum of `term(params, plan, i)` for i below `count`, differentiable in the real `params`.
 
     JAX cannot reverse a loop of traced length. Summing each term's Jacobian along with its value
     gives derivatives of any order, in constant memory.
     """
     start = jnp.zeros((), jnp.int32)
-    shape = jax.eval_shape(term, params, plan, start)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, params, plan, start))
     return jax.lax.fori_loop(
-        start, count, lambda i, total: total + term(params, plan, i), jnp.zeros_like(shape)
+        start, count, lambda i, total: jax.tree.map(jnp.add, total, term(params, plan, i)), zeros
     )
 
 
-def _dynamic_sum_jvp(term: Term, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _dynamic_sum_jvp(term: Term, primals: tuple, tangents: tuple) -> tuple:
     params, plan, count = primals
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     if not moving:
         value = dynamic_sum(term, params, plan, count)
-        return value, jnp.zeros_like(value)
+        return value, jax.tree.map(jnp.zeros_like, value)
 
-    def with_jacobian(params: Any, plan: Any, index: Array) -> Array:
+    def with_jacobian(params: Any, plan: Any, index: Array) -> tuple:
         leaves, structure = jax.tree.flatten(params)
 
-        def value_twice(chosen: dict[int, Array]) -> tuple[Array, Array]:
+        def value_twice(chosen: dict[int, Array]) -> tuple:
             merged = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
             value = term(jax.tree.unflatten(structure, merged), plan, index)
             return value, value
 
         jacobian, value = jax.jacrev(value_twice, has_aux=True)({i: leaves[i] for i in moving})
-        columns = [value, *(jacobian[i] for i in moving)]
-        return jnp.hstack([column.reshape(len(value), -1) for column in columns]).ravel()
+        # Joined in one array, each column would work out the whole term again.
+        return value, jacobian
 
-    direction = jnp.concatenate([changes[i].ravel() for i in moving])
-    summed = dynamic_sum(with_jacobian, params, plan, count).reshape(-1, 1 + len(direction))
-    return summed[:, 0], jnp.sum(summed[:, 1:] * direction[None, :], axis=1)
+    value, jacobian = dynamic_sum(with_jacobian, params, plan, count)
+
+    def change(value: Array, slopes: dict[int, Array]) -> Array:
+        parts = (slopes[i].reshape(value.size, -1) * changes[i].reshape(1, -1) for i in moving)
+        return functools.reduce(jnp.add, (part.sum(1) for part in parts)).reshape(value.shape)
+
+    return value, jax.tree.map(change, value, jacobian)
 
 
 dynamic_sum.defjvp(_dynamic_sum_jvp, symbolic_zeros=True)
