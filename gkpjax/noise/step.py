@@ -7,6 +7,8 @@ x -> M x + mu, a step's noise (I + A, B, c) appears there as
     (I + M^-1 A M,  M^-1 B M^-T,  M^-1 (A mu + c)).
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -128,26 +130,39 @@ def seen_from(error: Error, frame: Gaussian) -> Error:
 
 
 def as_error(part: object, modes: int, key: PRNGKeyArray, dtype: np.dtype) -> Error:
-    identity = jnp.eye(2 * modes, dtype=dtype)
     if isinstance(part, tuple):
-        total = None
         # Stored runs depend on each part drawing from the key of its position.
-        for index, one in enumerate(part):
-            error = as_error(one, modes, jax.random.fold_in(key, index), dtype)
-            total = error if total is None else error.after(total)
-        return total or Error(0 * identity, 0 * identity, 0 * identity[0])
-    if isinstance(part, Damping):
-        ones = jnp.diag(identity)
-        return Error(jnp.diag(part.excess * ones), jnp.diag(part.variance * ones), 0 * ones)
-    if isinstance(part, RandomRotation):
-        half = part.angles(modes, key).astype(dtype) / 2
-        versine, sine = jnp.diag(2 * jnp.sin(half) ** 2), jnp.diag(jnp.sin(2 * half))
-        return Error(
-            jnp.block([[-versine, sine], [-sine, -versine]]), 0 * identity, 0 * identity[0]
-        )
+        keyed = [(one, jax.random.fold_in(key, index)) for index, one in enumerate(part)]
+        if all(isinstance(one, Damping | RandomRotation) for one in part):
+            return _mode_by_mode(keyed, modes, dtype)
+        errors = (as_error(one, modes, own, dtype) for one, own in keyed)
+        return functools.reduce(lambda total, error: error.after(total), errors)
+    if isinstance(part, Damping | RandomRotation):
+        return _mode_by_mode([(part, key)], modes, dtype)
     with fixed_draws():
         channel = cast(trajectory(part, modes, key), dtype)  # type: ignore[arg-type]
-    return Error(channel.X - identity, channel.Y, channel.d)
+    return Error(channel.X - jnp.eye(2 * modes, dtype=dtype), channel.Y, channel.d)
+
+
+def _mode_by_mode(keyed: list[tuple], modes: int, dtype: np.dtype) -> Error:
+    """These parts multiply a mode by 1 + real + i imaginary, so they compose without matrices."""
+    real = imaginary = variance = zero = jnp.zeros(2 * modes, dtype)
+    for part, key in keyed:
+        if isinstance(part, Damping):
+            factor = 1 + part.excess
+            real, imaginary = real + part.excess * (1 + real), imaginary * factor
+            variance = variance * factor**2 + part.variance
+        else:
+            half = part.angles(modes, key).astype(dtype) / 2
+            versine, sine = jnp.tile(2 * jnp.sin(half) ** 2, 2), jnp.tile(jnp.sin(2 * half), 2)
+            real, imaginary = (
+                real - versine * (1 + real) - sine * imaginary,
+                imaginary + sine * (1 + real) - versine * imaginary,
+            )
+    identity = np.eye(2 * modes, dtype=dtype)
+    turn = np.kron([[0, 1], [-1, 0]], np.eye(modes)).astype(dtype)
+    excess = real[:, None] * identity + imaginary[:, None] * turn
+    return Error(excess, variance[:, None] * identity, zero)
 
 
 def _poisoned_if_invalid(part: object) -> object:
