@@ -14,7 +14,8 @@ def sequences(modes):
     """A step, a readout and a whole sequence. Differences of two runs cancel their set-up."""
     # Release 1.0.0 lifts on the host past three modes, and hangs on a large batch there.
     slow = modes > 3 and gk.__version__ == "1.0.0"
-    count, added = (32, 50) if slow else (2048 if modes == 3 else 512, 500)
+    # A decayed state is quicker to read, so the added steps must far outweigh a readout.
+    count, added = (32, 50) if slow else (2048 if modes == 3 else 512, 5000)
 
     def seconds(*lengths):
         times = []
