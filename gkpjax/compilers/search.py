@@ -1,7 +1,7 @@
 """The argmin of Algorithm 1, for a whole batch of envelopes at once.
 
-Tr[M M^T] of every walk is cheap, and bounds Tr ln^2 from below. About eight walks in a thousand
-pass that screen, so they are pooled over the batch before any is evaluated.
+Tr[M M^T] of every walk is cheap, and bounds Tr ln^2 from below. On three modes, about eight walks
+in a thousand pass that screen, so they are pooled over the batch before any is evaluated.
 
 A walk is a product l r of two halves. With the gate G and the envelope M, its trace is the inner
 product of l^T G^T G l and r M M^T r^T, so one matrix product prices them all. The screen runs in
@@ -32,9 +32,10 @@ class Half(eqx.Module):
     operator: Float[AnyArray, "square entries"] | None
 
     @staticmethod
-    def of(matrices: np.ndarray) -> "Half":
+    def of(matrices: np.ndarray, most: int) -> "Half":
+        """Both halves must list their entries alike, so `most` counts the larger one."""
         size = matrices.shape[-1]
-        if matrices.size * size**2 > _MAX_OPERATOR:
+        if most * size**4 > _MAX_OPERATOR:
             return Half(matrices, None)
         rows, columns = np.triu_indices(size)
         # Off-diagonal entries count twice in an inner product: each half takes a root of two.
@@ -171,4 +172,5 @@ def candidates(
     left, right = halves
     products = np.full(-(-len(left) * len(right) // _WORD) * _WORD, -1, dtype=np.int32)
     products[factors] = np.arange(len(factors))
-    return Candidates(matrices, shifts, starts, Half.of(transpose(left)), Half.of(right), products)
+    first, second = (Half.of(half, max(map(len, halves))) for half in (transpose(left), right))
+    return Candidates(matrices, shifts, starts, first, second, products)

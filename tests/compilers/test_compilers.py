@@ -15,6 +15,7 @@ CODES = {
     "square": gk.square,
     "two": lambda: gk.square(2),
     "three": lambda: gk.square(3),
+    "eight": lambda: gk.square(8),
     "hexagonal": lambda: gk.Code.from_generators(gk.hexagonal().generators, [0.2, 0.35]),
     "d4": gk.d4,
     "qutrit": lambda: gk.square(dimension=3),
@@ -84,6 +85,14 @@ def test_gs_finds_the_optimum_of_algorithm_one(name, length, dtype):
         applied = jax.tree.map(lambda part, i=index: np.asarray(part[i], float), chosen)
         allowed = 1e-8 if dtype == np.float64 else 1e-3
         np.testing.assert_allclose(metrics(applied @ envelope), best, rtol=allowed, atol=allowed)
+
+
+def test_gs_with_halves_of_very_different_sizes():
+    code, (envelope, gate) = CODES["eight"](), random_gates("eight", 2)
+    walks = numpy_algorithm.candidates(code, 1)
+    _, best = numpy_algorithm.step(walks, jax.tree.leaves(envelope), jax.tree.leaves(gate))
+    applied = on_host(gk.GSCompiler(code, walk_length=1).step(envelope, gate))
+    np.testing.assert_allclose(metrics(applied @ envelope), best, rtol=1e-8)
 
 
 def test_candidate_counts():
