@@ -35,6 +35,8 @@ from .loop import Effort
 MAX_SEQUENCES = 2**31 - 1
 _SEQUENCES, _SEQUENCES_WITH_TARGET = 256, 1_000_000
 MIN_EPSILON, MAX_EPSILON = 1e-3, 10
+# Here gs cannot rule out walks by their trace. On more modes, it refuses walks of two.
+_SLOW_GS_MODES = 6, 7, 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -187,12 +189,24 @@ def checked_settings(
             Notice,
             stacklevel=3,
         )
+    if code.modes in _SLOW_GS_MODES and any(_walks_far(one, walk_length) for one in named.values()):
+        warnings.warn(
+            f"On {code.modes} modes, gs evaluates nearly every walk at each step, which takes "
+            "minutes. Leave it out of --compilers, or pass --walk-length 1.",
+            Notice,
+            stacklevel=3,
+        )
     return Settings(
         code, legible(str(label)), named, walk_length, each, widths, stated, extra, gates,
         decoder, frame, seed, precision, float(allowed), checked_initial(initial), fixed,
         references, method,
         chosen_stream(stream, code.lattice, gates, fixed, method.correction is not None),
     )  # fmt: skip
+
+
+def _walks_far(compiler: Any, walk_length: int) -> bool:
+    is_gs = getattr(compiler, "name", compiler) == "gs"
+    return is_gs and getattr(compiler, "walk_length", walk_length) > 1
 
 
 def _can_only_be_sampled(decoder: str | Decoder, code: Code, epsilon: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from typing import ClassVar
 
 import equinox as eqx
@@ -229,3 +230,9 @@ def test_programs_for_accelerators_are_32_bit_exact_and_free_of_callbacks(
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", text))
     for product in re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*xf32>", text):
         assert "HIGHEST, HIGHEST" in product
+
+
+def test_gs_on_many_modes_says_at_once_that_it_is_slow():
+    with warnings.catch_warnings(), pytest.raises(gk.Notice, match="--walk-length 1"):
+        warnings.simplefilter("error", gk.Notice)
+        gk.run_lrb(gk.square(6))
