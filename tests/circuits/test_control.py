@@ -109,6 +109,11 @@ def test_teleportation_from_qiskit_and_from_its_export(read):
         assert circuit.to_stim().has_all_flows([stim.Flow("X0 -> X0"), stim.Flow("Z0 -> Z0")])
 
 
+def test_a_loop_variable_may_lack_its_type(read):
+    circuit = read('include "stdgates.inc"; qubit[3] q; for i in [0:1] { cx q[i], q[i + 1]; }')
+    assert circuit.to_stim().to_tableau() == stim.Circuit("CX 0 1 1 2").to_tableau()
+
+
 def test_qiskit_expressions_variables_and_nested_bits(read):
     inner = qiskit.QuantumCircuit(3, 3)
     inner.measure([0, 1, 2], [1, 2, 0])

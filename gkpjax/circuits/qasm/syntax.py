@@ -18,6 +18,8 @@ _OPAQUE = re.compile(r"\bopaque\s[^;]*;")
 # In version 2, ^ is a power, except in the assignments that pytket writes.
 _POWER = re.compile(r"\^|(?<![=!<>])=(?!=)[^;]*")
 _UNARY_PLUS = re.compile(r"(?<=[-+*/(,])(\s*)\+")
+# Qiskit 2.2 leaves out the type of a loop's variable.
+_UNTYPED_LOOP = re.compile(r"\bfor(?=\s+\w+\s+in\b)")
 _WORD = re.compile(r'"[^"\n]*"|\b[A-Za-z_]\w*')
 _OPERAND = r"(?:[A-Za-z_]\w*(?:\[\d{1,9}\])?|\$\d{1,9})"
 _PLAIN_GATE = re.compile(
@@ -87,7 +89,8 @@ def parse_program(text: str, folder: Path) -> Program:
 
     def splice(text: str, file: str, depth: int) -> Iterator[tuple[Any, Origin]]:
         text = _VERSION.sub(_line_ends, text)
-        for node, origin in _statements(_as_version_3(text) if version == 2 else text, file):
+        text = _as_version_3(text) if version == 2 else _UNTYPED_LOOP.sub("for int", text)
+        for node, origin in _statements(text, file):
             if kind(node) != "Include":
                 yield node, origin
             elif node.filename in _STANDARD_LIBRARIES:
