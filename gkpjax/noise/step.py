@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..gaussian.operation import Gaussian
+from ..lattice.automorphisms import omega
 from ..support import checks
 from ..support.draws import fixed_draws
 from ..support.numerics import (
@@ -159,8 +160,7 @@ def _mode_by_mode(keyed: list[tuple], modes: int, dtype: np.dtype) -> Error:
                 real - versine * (1 + real) - sine * imaginary,
                 imaginary + sine * (1 + real) - versine * imaginary,
             )
-    identity = np.eye(2 * modes, dtype=dtype)
-    turn = np.kron([[0, 1], [-1, 0]], np.eye(modes)).astype(dtype)
+    identity, turn = np.eye(2 * modes, dtype=dtype), omega(modes).astype(dtype)
     excess = real[:, None] * identity + imaginary[:, None] * turn
     return Error(excess, variance[:, None] * identity, zero)
 
